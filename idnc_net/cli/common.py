@@ -1,0 +1,61 @@
+"""What the four commands share: exit codes, one-line errors and argument types."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+from idnc_net.errors import IdncError, UsageError
+from idnc_net.text import printable
+
+EXIT_OK = 0
+EXIT_FAILED = 1
+EXIT_USAGE = 2
+EXIT_INTERRUPTED = 130
+
+T = TypeVar("T")
+
+# No command multiplies large matrices, and starting OpenBLAS's threads delays numpy's import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line, and keeps the layout of the examples in --help."""
+
+    def __init__(self, **options: Any) -> None:
+        options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+def argument(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """Make a parser into an argparse type that keeps the parser's own message."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except UsageError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    convert.__name__ = parse.__name__.removeprefix("parse_")
+    return convert
+
+
+def run_command(program: str, body: Callable[[], int]) -> int:
+    """Run a command's body, and turn its expected failures into one line and an exit code."""
+    try:
+        return body()
+    except IdncError as error:
+        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        return EXIT_USAGE if isinstance(error, UsageError) else EXIT_FAILED
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes stdout again at exit, and would complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return EXIT_FAILED

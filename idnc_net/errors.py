@@ -1,0 +1,20 @@
+"""The exceptions that callers see. Each message is one line that names the cause."""
+
+
+class IdncError(Exception):
+    """Base of every error that idnc-net raises on purpose."""
+
+
+class UsageError(IdncError, ValueError):
+    """An argument, a setting or an input file is wrong. Nothing was transferred."""
+
+
+class TransferError(IdncError):
+    """A transfer cannot go on."""
+
+
+def describe(error: BaseException) -> str:
+    """The cause of an error, without Python's decoration."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return str(error) or type(error).__name__

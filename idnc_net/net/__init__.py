@@ -1,0 +1,1 @@
+"""Sockets, interfaces and the asyncio drivers of the state machines."""

@@ -1,0 +1,1 @@
+"""What the blocks mean: sources, sinks, the manifest and the resume journal."""
