@@ -1,0 +1,1 @@
+"""Instantly decodable network coding: the state matrix, the schedulers and the XOR itself."""

@@ -1,0 +1,3 @@
+from collections.abc import Sequence
+
+def xor_blocks(blocks: Sequence[bytes | bytearray | memoryview]) -> bytes: ...

@@ -1,0 +1,87 @@
+"""One interface to every policy, for the sender and the simulator alike."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from idnc_net.coding import baselines, native, packet_search, vertex_search
+from idnc_net.coding.custom import CustomPolicy
+from idnc_net.coding.state import WANTS, State
+
+COMPILED: bool = native.AVAILABLE
+NAMES = ("mwvs", "greedy", "mwc", "mc", "mc-search", "rnd", "uncoded")
+
+# Far beyond the paper's 10. By here all weight has gone to the neediest receiver.
+MAX_NORM = 100
+
+Pick = Callable[[State, int], list[int]]
+
+
+class Scheduler:
+    """Chooses which packets to XOR. Get one from `make_scheduler`."""
+
+    def __init__(self, pick: Pick) -> None:
+        self._pick = pick
+        self.fallbacks = 0  # picks for which an exact search ran out of budget
+
+    def plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
+        """Make up to `limit` picks without feedback, each of at most `max_packets` columns.
+
+        Each pick serves a want. The cells that it fills become IN_FLIGHT in `state`, and the wants
+        among them leave the backlog. The plan ends early when no want is left.
+        """
+        if max_packets < 1:
+            raise ValueError("max_packets must be at least 1")
+        # No pick has more packets than there are columns, and no plan more picks than cells.
+        return self._plan(
+            state, min(limit, state.matrix.size), min(max_packets, state.matrix.shape[1])
+        )
+
+    def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
+        picks: list[list[int]] = []
+        while len(picks) < limit and (state.matrix == WANTS).any():
+            picks.append(self._pick(state, max_packets))
+            state.mark_sent(picks[-1])
+        return picks
+
+
+class _Search(Scheduler):
+    """`mwvs` and `greedy`, whose whole plan runs in compiled code where that is built."""
+
+    def __init__(self, norm: float, *, greedy: bool) -> None:
+        pick = packet_search.pick if greedy else vertex_search.pick_by_need
+        super().__init__(partial(pick, norm=norm))
+        self._norm = norm
+        self._tabu = (packet_search.PATIENCE, packet_search.TENURE) if greedy else None
+
+    def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
+        if not native.AVAILABLE:
+            return super()._plan(state, limit, max_packets)
+        from idnc_net.coding._planner import plan
+
+        return plan(state, limit, max_packets, self._norm, self._tabu)
+
+
+def make_scheduler(
+    name: str, *, norm: float = 3, seed: int = 0, realtime: bool = False
+) -> Scheduler:
+    """The policy called `name`: one of NAMES, or `package.module:function`.
+
+    With `realtime`, an exact search that would take long falls back to `mwvs`.
+    """
+    if not 0 <= norm <= MAX_NORM:
+        raise ValueError(f"the norm must be between 0 and {MAX_NORM}, not {norm:g}")
+    if name in ("mwvs", "greedy"):
+        return _Search(norm, greedy=name == "greedy")
+    if name == "mc-search":
+        return Scheduler(vertex_search.pick_by_degree)
+    if name == "rnd":
+        return Scheduler(partial(baselines.pick_random, random=np.random.default_rng(abs(seed))))
+    if name == "uncoded":
+        return Scheduler(baselines.pick_uncoded)
+    if name == "rnc":
+        raise ValueError("rnc is a bound that only idnc-sim run computes: it picks no XOR")
+    if ":" in name:
+        return Scheduler(CustomPolicy(name))
+    raise ValueError(f"unknown policy {name!r}: use {', '.join(NAMES)} or package.module:function")
