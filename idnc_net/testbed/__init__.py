@@ -1,0 +1,1 @@
+"""Real transfers between Linux network namespaces, with faults applied by the kernel."""

@@ -1,0 +1,72 @@
+"""What a run measured. The field names are the keys of the JSON output.
+
+Times are seconds from the sender's start, sizes are bytes, and rates are bits a second.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Notice:
+    code: str
+    at: float
+    message: str
+
+
+@dataclass(frozen=True)
+class AppliedFault:
+    action: str
+    host: str
+    at: float
+    progress: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class HostResult:
+    name: str
+    exit_code: int | None
+    peak_memory: int
+    cpu_seconds: float
+    sent_bytes: int
+    notices: list[Notice]
+    summary: dict[str, Any] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverResult(HostResult):
+    identical: bool
+    finished: float | None
+    received_bytes: int | None
+    socket_drops: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    tool: str
+    ok: bool
+    problems: list[str]
+    identical: bool
+    size: int
+    seconds: float
+    goodput: float
+    air: float | None
+    feedback_bytes: int
+    queue_drops: int
+    tcp_share: float | None
+    local_copy_seconds: float | None
+    testbed_cpu_seconds: float
+    faults: list[AppliedFault]
+    sender: HostResult
+    receivers: list[ReceiverResult]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A result, and its place in an experiment."""
+
+    settings: dict[str, Any]
+    repeat: int
+    result: Result

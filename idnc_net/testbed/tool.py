@@ -1,0 +1,78 @@
+"""The programs under test: what the runner needs to know of one, and idnc-net's own answer."""
+
+import hashlib
+import sys
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+from idnc_net.testbed.lan import Lan
+from idnc_net.testbed.process import Process
+from idnc_net.testbed.scenario import Receiver, Scenario
+
+# Link-local scope, with the transient flag that a group of our own choosing must carry.
+IPV6_GROUP = "ff12::1dc"
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run, as a tool sees it. `waiting` names the receivers that are there from the start."""
+
+    scenario: Scenario
+    lan: Lan
+    source: Path
+    waiting: list[str]
+
+    def output(self, host: str) -> Path:
+        return self.lan.folder / "received" / host
+
+
+class Tool(ABC):
+    name: str
+
+    @abstractmethod
+    def sender_command(self, job: Job) -> list[str]: ...
+
+    @abstractmethod
+    def receiver_command(self, job: Job, host: str, receiver: Receiver) -> list[str]: ...
+
+    def is_ready(self, receiver: Process) -> bool:
+        return receiver.last("listening") is not None
+
+    def finished_at(self, receiver: Process) -> float | None:
+        event = receiver.last("completed")
+        return event["time"] if event else None
+
+
+class IdncNet(Tool):
+    """Names no interface, so that every run also tests how the commands find theirs."""
+
+    name = "idnc-net"
+
+    def sender_command(self, job: Job) -> list[str]:
+        sender = job.scenario.sender
+        command = [*_command("send", job, sender.key), str(job.source)]
+        command += ["--receivers", str(len(job.waiting))]
+        if sender.rate:
+            command += ["--rate", f"{sender.rate:.0f}"]
+        return [*command, *sender.args]
+
+    def receiver_command(self, job: Job, host: str, receiver: Receiver) -> list[str]:
+        key = job.scenario.sender.key if receiver.key is None else receiver.key
+        command = [*_command("recv", job, key), "--output", str(job.output(host)), "--name", host]
+        return [*command, *(f"--only={glob}" for glob in receiver.only), *receiver.args]
+
+
+def _command(module: str, job: Job, key: str) -> list[str]:
+    command = [sys.executable, "-m", f"idnc_net.cli.{module}", "--json"]
+    if job.scenario.network.ipv6:
+        command += ["--group", IPV6_GROUP]
+    if key:
+        # Hashed, so that any word in a scenario makes a secret that is long enough.
+        secret = hashlib.sha256(key.encode()).hexdigest()
+        path = job.lan.folder / f"{secret[:16]}.key"
+        if not path.exists():
+            path.touch(mode=0o600)
+            path.write_text(secret)
+        command += ["--key-file", str(path)]
+    return command
