@@ -8,8 +8,8 @@ receiver, and as a list for each column.
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport floor, pow
-from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -65,7 +65,7 @@ cdef class Window:
         Py_ssize_t receivers, columns, words, size, max_packets, wants_left
         uint64_t *missing
         uint64_t *wanted
-        uint64_t *unwanted
+        uint64_t *pending  # wanted or merely lacked: the vertices of both layers
         int64_t *first  # column j is missed by missers[first[j]:first[j + 1]]
         int32_t *missers
         int64_t *weight
@@ -82,7 +82,7 @@ cdef class Window:
         self.max_packets = max_packets
         self.missing = self.bitsets(matrix != HAS)
         self.wanted = self.bitsets(matrix == WANTS)
-        self.unwanted = self.bitsets(matrix == LACKS)
+        self.pending = self.bitsets((matrix == WANTS) | (matrix == LACKS))
         self.wants_left = count_common(self.wanted, self.wanted, self.receivers * self.words)
         self.weight = self.integers(self.receivers)
         self.gaps = self.integers(self.receivers)
@@ -120,6 +120,9 @@ cdef class Window:
                 bits[k * self.words + (byte >> 3)] |= <uint64_t>packed[k, byte] << 8 * (byte & 7)
         return bits
 
+    cdef inline int count(self, const uint64_t *cells, Py_ssize_t k) noexcept:
+        return count_common(cells + k * self.words, cells + k * self.words, self.words)
+
     cdef inline bint decodes(self, const uint64_t *cells, Py_ssize_t k) noexcept:
         return self.gaps[k] == 1 and has_bit(cells + k * self.words, self.gap_sum[k])
 
@@ -142,53 +145,68 @@ cdef class Window:
         memset(self.gap_sum, 0, 8 * self.receivers)
 
 
+cdef struct Vertex:
+    int64_t column
+    int64_t crossing  # at least the weight of its crossings: see VertexSearch.examine
+
+
 @cython.final
 cdef class VertexSearch:
     """Finds each step's heaviest vertex while computing few degrees.
 
     A receiver is open while it holds every chosen packet, and settled once its only candidate is
     in a chosen column. A settled vertex is adjacent to all candidates but those in the open columns
-    that its receiver misses, so running sums give its degree. For an open vertex the same sums give
-    an upper bound, and its exact degree is computed only if that bound could win.
+    that its receiver misses, so row and column sums give its degree. For an open vertex the same
+    sums give an upper bound, and its exact degree is computed only if that bound could win.
     """
 
     cdef:
         Window window
         uint64_t *live  # the open vertices
-        uint64_t *scratch
+        uint64_t *allowed
+        int64_t *by_length  # all columns: lists of like length in a row spare branch misses
+        int64_t *open_columns
         int64_t *row_weight  # of a receiver's candidates, open or settled
         int64_t *column_weight  # of a column's open vertices
-        int64_t *change  # to column_weight, not yet applied
         int64_t *blocked  # column_weight, summed over the columns that a receiver misses
-        int64_t *shut_out  # row_weight, summed over the receivers that miss a column
-        int64_t *shut_out_step
+        int64_t *merit  # a column's part of the bound
         int64_t *overlap  # a receiver's open vertices in columns that the examined one misses
         int64_t *overlap_visit
-        uint16_t *crossings  # see examine(); 0 is unknown, else the count plus 1
-        int64_t total, open_total, heaviest_column, heaviest_open, step, visit
+        int64_t *row_start  # in the two arrays below, which have room for every missing cell
+        Vertex *vertices
+        int32_t *crossings
+        int64_t *listed  # how many of a receiver's vertices are in `vertices`; -1 before any
+        int64_t *counted_at  # wants_left when its crossings were counted
+        int64_t total, heaviest_column, heaviest_open, visit
         double best_score
-        Py_ssize_t best_receiver, best_column
+        Py_ssize_t open_count, best_receiver, best_column
 
-    def __init__(self, Window window):
-        self.window = window
-        self.live = <uint64_t *>window.integers(window.receivers * window.words)
-        self.scratch = <uint64_t *>window.integers(window.words)
-        self.row_weight = window.integers(window.receivers)
-        self.blocked = window.integers(window.receivers)
-        self.overlap = window.integers(window.receivers)
-        self.overlap_visit = window.integers(window.receivers)
-        self.column_weight = window.integers(window.columns)
-        self.change = window.integers(window.columns)
-        self.shut_out = window.integers(window.columns)
-        self.shut_out_step = window.integers(window.columns)
-        self.crossings = <uint16_t *>window.zeros(2 * window.receivers * window.columns)
+    def __init__(self, Window w):
+        cdef Py_ssize_t j, k
+        cdef const int64_t[::1] lengths = np.diff(<int64_t[:w.columns + 1]>w.first)
+        cdef const Py_ssize_t[::1] order = np.argsort(lengths)
+        self.window = w
+        self.live = <uint64_t *>w.integers(w.receivers * w.words)
+        self.allowed = <uint64_t *>w.integers(w.words)
+        self.by_length, self.open_columns = w.integers(w.columns), w.integers(w.columns)
+        self.row_weight, self.column_weight = w.integers(w.receivers), w.integers(w.columns)
+        self.blocked, self.merit = w.integers(w.receivers), w.integers(w.columns)
+        self.overlap, self.overlap_visit = w.integers(w.receivers), w.integers(w.receivers)
+        self.listed, self.counted_at = w.integers(w.receivers), w.integers(w.receivers)
+        self.row_start = w.integers(w.receivers + 1)
+        self.vertices = <Vertex *>w.zeros(sizeof(Vertex) * w.first[w.columns])
+        self.crossings = <int32_t *>w.zeros(4 * w.first[w.columns])
+        for j in range(w.columns):
+            self.by_length[j] = order[j]
+        for k in range(w.receivers):
+            self.row_start[k + 1] = self.row_start[k] + w.count(w.missing, k)
 
     cdef void grow(self, const uint64_t *layer) noexcept:
         """Add vertices of one layer to the window's packets, until no new packet can join."""
         cdef Window w = self.window
         if w.size < w.max_packets:
             self.start(layer)
-        while w.size < w.max_packets and self.open_total:
+        while w.size < w.max_packets and self.survey():
             self.find_best()
             if w.gaps[self.best_receiver] == 0:
                 self.add_packet(self.best_column)
@@ -197,44 +215,48 @@ cdef class VertexSearch:
     cdef void start(self, const uint64_t *layer) noexcept:
         cdef Window w = self.window
         cdef Py_ssize_t k, word, words = w.words
-        cdef uint64_t *row
-        memset(self.scratch, 0xFF, 8 * words)
+        memset(self.allowed, 0xFF, 8 * words)
         for k in range(w.receivers):
             if w.decodes(w.wanted, k):
                 for word in range(words):
-                    self.scratch[word] &= ~w.missing[k * words + word]
-        self.total = self.open_total = 0
+                    self.allowed[word] &= ~w.missing[k * words + word]
+        memset(self.column_weight, 0, 8 * w.columns)
         for k in range(w.receivers):
-            row = self.live + k * words
+            self.listed[k] = -1
             if w.gaps[k]:
-                memset(row, 0, 8 * words)
-                self.row_weight[k] = w.weight[k] * (layer != w.wanted and w.decodes(layer, k))
+                memset(self.live + k * words, 0, 8 * words)
+                self.row_weight[k] = w.weight[k] * (w.decodes(layer, k) > w.decodes(w.wanted, k))
             else:
                 for word in range(words):
-                    row[word] = layer[k * words + word] & self.scratch[word]
-                self.row_weight[k] = w.weight[k] * count_common(row, row, words)
-                add_at_bits(self.change, row, words, w.weight[k])
-            self.total += self.row_weight[k]
-        memset(self.column_weight, 0, 8 * w.columns)
-        memset(self.blocked, 0, 8 * w.receivers)
-        if self.total:
-            self.apply_changes()
+                    self.live[k * words + word] = layer[k * words + word] & self.allowed[word]
+                self.row_weight[k] = w.weight[k] * w.count(self.live, k)
+                add_at_bits(self.column_weight, self.live + k * words, words, w.weight[k])
+        memcpy(self.open_columns, self.by_length, 8 * w.columns)
+        self.open_count = w.columns
 
-    cdef void apply_changes(self) noexcept:
+    cdef bint survey(self) noexcept:
+        """Refresh the sums. False once no column is open."""
         cdef Window w = self.window
-        cdef Py_ssize_t j, at
-        cdef int64_t change, heaviest = 0, added = 0
-        for j in range(w.columns):
-            change = self.change[j]
-            if change:
-                self.change[j] = 0
-                self.column_weight[j] += change
-                added += change
-                for at in range(w.first[j], w.first[j + 1]):
-                    self.blocked[w.missers[at]] += change
-            heaviest = max(heaviest, self.column_weight[j])
+        cdef Py_ssize_t place, j, at, count = 0
+        cdef int64_t weight, shut_out, heaviest = 0
+        cdef int64_t *blocked = self.blocked
+        cdef const int64_t *row_weight = self.row_weight
+        cdef const int32_t *missers = w.missers
+        for place in range(self.open_count):
+            j = self.open_columns[count] = self.open_columns[place]
+            count += self.column_weight[j] != 0
+        self.open_count = count
+        memset(blocked, 0, 8 * w.receivers)
+        for place in range(count):
+            j = self.open_columns[place]
+            weight, shut_out = self.column_weight[j], 0
+            for at in range(w.first[j], w.first[j + 1]):
+                shut_out += row_weight[missers[at]]
+                blocked[missers[at]] += weight
+            self.merit[j] = 2 * weight - shut_out
+            heaviest = max(heaviest, weight)
         self.heaviest_column = heaviest
-        self.open_total += added
+        return count > 0
 
     cdef void add_packet(self, Py_ssize_t j) noexcept:
         """Each receiver that misses j settles on it, or leaves the search."""
@@ -245,37 +267,24 @@ cdef class VertexSearch:
             k = w.missers[at]
             if self.row_weight[k]:
                 row = self.live + k * w.words
-                self.total -= self.row_weight[k]
                 self.row_weight[k] = w.weight[k] * has_bit(row, j)
-                self.total += self.row_weight[k]
-                add_at_bits(self.change, row, w.words, -w.weight[k])
+                add_at_bits(self.column_weight, row, w.words, -w.weight[k])
                 memset(row, 0, 8 * w.words)
-        self.apply_changes()
         w.toggle(j)
 
     cdef void take_settled(self, Py_ssize_t i) noexcept:
-        """Receiver i joins the clique, which closes every open column that it misses."""
+        """Receiver i joins the clique, which closes every column that it misses."""
         cdef Window w = self.window
-        cdef Py_ssize_t word, j, at, k, words = w.words
-        cdef uint64_t rest
-        cdef int64_t closed
-        self.total -= self.row_weight[i]
+        cdef Py_ssize_t place, j, at, k, words = w.words
         self.row_weight[i] = 0
-        for word in range(words):
-            rest = w.missing[i * words + word]
-            while rest:
-                j = word * 64 + lowest_bit(rest)
-                rest &= rest - 1
-                closed = self.column_weight[j]
-                if closed:
-                    self.column_weight[j] = 0
-                    self.total -= closed
-                    self.open_total -= closed
-                    for at in range(w.first[j], w.first[j + 1]):
-                        k = w.missers[at]
-                        self.blocked[k] -= closed
-                        self.row_weight[k] -= w.weight[k] * has_bit(self.live + k * words, j)
-                        clear_bit(self.live + k * words, j)
+        for place in range(self.open_count):
+            j = self.open_columns[place]
+            if has_bit(w.missing + i * words, j) and self.column_weight[j]:
+                self.column_weight[j] = 0
+                for at in range(w.first[j], w.first[j + 1]):
+                    k = w.missers[at]
+                    self.row_weight[k] -= w.weight[k] * has_bit(self.live + k * words, j)
+                    clear_bit(self.live + k * words, j)
 
     cdef inline bint beats(self, Py_ssize_t i, int64_t degree) noexcept:
         cdef int64_t *weight = self.window.weight
@@ -298,9 +307,10 @@ cdef class VertexSearch:
     cdef void find_best(self) noexcept:
         cdef Window w = self.window
         cdef Py_ssize_t k, likely = 0
-        cdef int64_t heaviest = 0
-        self.step += 1
-        self.best_score, self.best_receiver = -1, 0
+        cdef int64_t heaviest = 0, total = 0
+        for k in range(w.receivers):
+            total += self.row_weight[k]
+        self.total, self.best_score, self.best_receiver = total, -1, 0
         for k in range(w.receivers):
             if self.row_weight[k]:
                 if w.gaps[k]:
@@ -308,71 +318,87 @@ cdef class VertexSearch:
                 elif w.weight[k] > heaviest:
                     likely, heaviest = k, w.weight[k]
         self.heaviest_open = heaviest
-        self.examine(likely)  # a good score early rules out most others
+        if self.beats(likely, self.reach(likely) + self.heaviest_column):
+            self.examine(likely)  # a good score early rules out most others
         for k in range(w.receivers):
-            if self.row_weight[k] and not w.gaps[k] and k != likely:
-                if self.beats(k, self.reach(k) + self.heaviest_column):
+            if self.beats(k, self.reach(k) + self.heaviest_column):
+                if self.row_weight[k] and not w.gaps[k] and k != likely:
                     self.examine(k)
 
     cdef void examine(self, Py_ssize_t i) noexcept:
         """Offer the open vertices of receiver i.
 
-        The degree of (i, j) is reach(i) + column j - shut_out[j] + what both subtractions took.
-        That is row i, column j, and the crossings: the vertices (k, l) where k misses j and i
-        misses l. Crossings only vanish during a plan, so an earlier count of them is a bound.
+        The degree of (i, j) is the total, less the columns that i misses, less the rows that miss
+        j, plus column j, plus what both subtractions took. That is row i, column j, and the
+        crossings: the vertices (k, l) where k misses j and i misses l. Crossings only vanish
+        during a plan, so an earlier measure of them bounds the degree from above.
         """
-        cdef Window w = self.window
-        cdef Py_ssize_t word, j
-        cdef uint64_t rest
-        cdef int64_t most, known, reach = self.reach(i)
+        cdef Py_ssize_t place, j, kept = 0
+        cdef int64_t reach = self.reach(i), weight = self.window.weight[i]
+        cdef int64_t base = reach + self.row_weight[i] - weight
+        cdef int64_t enough = <int64_t>(self.best_score / weight) - base - 2  # 2 covers rounding
+        cdef Vertex *vertices = self.vertices + self.row_start[i]
+        cdef const int64_t *merit = self.merit
+        cdef const int64_t *column_weight = self.column_weight
+        cdef Vertex vertex
+        if self.listed[i] < 0:
+            self.list_vertices(i)
         self.visit += 1
+        for place in range(self.listed[i]):
+            vertex = vertices[place]
+            j = vertex.column
+            if (merit[j] + vertex.crossing >= enough) & (column_weight[j] != 0):
+                if self.beats(i, min(base + merit[j] + vertex.crossing, reach + column_weight[j])):
+                    vertex.crossing = self.crossing_weight(i, j)
+                    self.offer(i, j, base + merit[j] + vertex.crossing)
+                    enough = <int64_t>(self.best_score / weight) - base - 2
+            vertices[kept] = vertex
+            kept += column_weight[j] != 0
+        self.listed[i] = kept
+
+    cdef inline int64_t crossing_weight(self, Py_ssize_t i, Py_ssize_t j) noexcept:
+        cdef Window w = self.window
+        cdef Py_ssize_t at, k
+        cdef int64_t weight = 0
+        for at in range(w.first[j], w.first[j + 1]):
+            k = w.missers[at]
+            if self.overlap_visit[k] != self.visit:
+                self.overlap_visit[k] = self.visit
+                self.overlap[k] = 0 if w.gaps[k] else count_common(
+                    self.live + k * w.words, w.missing + i * w.words, w.words
+                )
+            weight += w.weight[k] * self.overlap[k]
+        return weight - self.row_weight[i] - self.column_weight[j] + w.weight[i]
+
+    cdef void list_vertices(self, Py_ssize_t i) noexcept:
+        """Bound each vertex's crossings by their count, which lasts for many picks."""
+        cdef Window w = self.window
+        cdef Py_ssize_t word, j, k, at, cell = self.row_start[i], listed = cell
+        cdef uint64_t rest
+        cdef int64_t count
+        cdef const uint64_t *missing = w.missing + i * w.words
+        # An old count is a loose bound, so count again once a quarter of the wants are served.
+        cdef bint recount = not 0 < 3 * self.counted_at[i] <= 4 * w.wants_left
+        if recount:
+            self.counted_at[i] = w.wants_left
+            for k in range(w.receivers):
+                self.overlap[k] = count_common(w.pending + k * w.words, missing, w.words)
+            self.overlap[i] = 0
         for word in range(w.words):
-            if not self.beats(i, reach + self.heaviest_column):
-                return
-            rest = self.live[i * w.words + word]
+            rest = missing[word]
             while rest:
                 j = word * 64 + lowest_bit(rest)
                 rest &= rest - 1
-                most = reach + self.column_weight[j]
-                if not self.beats(i, most):
-                    continue
-                known = self.crossings[i * w.columns + j]
-                if known and not self.beats(
-                    i,
-                    most - self.shut_out_by(j) + self.row_weight[i] + self.column_weight[j]
-                    - w.weight[i] + (known - 1) * self.heaviest_open,
-                ):
-                    continue
-                self.offer(i, j, most - self.lost(i, j))
-
-    cdef inline int64_t shut_out_by(self, Py_ssize_t j) noexcept:
-        cdef Py_ssize_t at
-        cdef int64_t weight = 0
-        if self.shut_out_step[j] != self.step:
-            for at in range(self.window.first[j], self.window.first[j + 1]):
-                weight += self.row_weight[self.window.missers[at]]
-            self.shut_out[j], self.shut_out_step[j] = weight, self.step
-        return self.shut_out[j]
-
-    cdef inline int64_t lost(self, Py_ssize_t i, Py_ssize_t j) noexcept:
-        """The weight of the candidates that i holds, at the receivers that miss j."""
-        cdef Window w = self.window
-        cdef Py_ssize_t at, k
-        cdef int64_t weight = 0, crossings = 1
-        for at in range(w.first[j], w.first[j + 1]):
-            k = w.missers[at]
-            if k != i and self.row_weight[k]:
-                if self.overlap_visit[k] != self.visit:
-                    self.overlap_visit[k] = self.visit
-                    self.overlap[k] = count_common(
-                        self.live + k * w.words, w.missing + i * w.words, w.words
-                    )
-                weight += self.row_weight[k] - w.weight[k] * self.overlap[k]
-                crossings += self.overlap[k] - has_bit(self.live + k * w.words, j)
-        # Only a count over the whole primary layer holds for later picks.
-        if w.size == 0 and crossings <= 0xFFFF:
-            self.crossings[i * w.columns + j] = crossings
-        return weight
+                if recount:
+                    count = 0
+                    for at in range(w.first[j], w.first[j + 1]):
+                        k = w.missers[at]
+                        count += self.overlap[k] - (has_bit(w.pending + k * w.words, j) & (k != i))
+                    self.crossings[cell] = count
+                self.vertices[listed] = Vertex(j, self.crossings[cell] * self.heaviest_open)
+                listed += has_bit(self.live + i * w.words, j)
+                cell += 1
+        self.listed[i] = listed - self.row_start[i]
 
 
 @cython.final
@@ -398,8 +424,8 @@ cdef class PacketSearch:
         cdef int64_t value = 0, best_value = 0, everyone = 0
         memset(self.gain, 0, 8 * w.columns)
         for k in range(w.receivers):
-            self.count(k, w.weight[k])
-            if count_common(w.wanted + k * w.words, w.wanted + k * w.words, w.words):
+            self.share(k, w.weight[k])
+            if w.count(w.wanted, k):
                 everyone += w.weight[k]
         for j in range(w.columns):
             self.frozen_until[j] = 0 if self.gain[j] else -1  # -1: nobody wants it
@@ -409,10 +435,10 @@ cdef class PacketSearch:
                 break
             value += self.gain[j]
             for at in range(w.first[j], w.first[j + 1]):
-                self.count(w.missers[at], -w.weight[w.missers[at]])
+                self.share(w.missers[at], -w.weight[w.missers[at]])
             w.toggle(j)
             for at in range(w.first[j], w.first[j + 1]):
-                self.count(w.missers[at], w.weight[w.missers[at]])
+                self.share(w.missers[at], w.weight[w.missers[at]])
             move += 1
             self.frozen_until[j] = move + self.tenure
             if value > best_value:
@@ -443,7 +469,7 @@ cdef class PacketSearch:
                     best, most = j, gain
         return best
 
-    cdef void count(self, Py_ssize_t k, int64_t weight) noexcept:
+    cdef void share(self, Py_ssize_t k, int64_t weight) noexcept:
         """Add receiver k's share to the gain of each flip."""
         cdef Window w = self.window
         cdef const uint64_t *wanted = w.wanted + k * w.words
@@ -470,7 +496,7 @@ def plan(state, Py_ssize_t limit, Py_ssize_t max_packets, double norm, tabu=None
     cdef Window w = Window(state.matrix, max_packets)
     cdef VertexSearch vertices = VertexSearch(w)
     cdef PacketSearch packets = PacketSearch(w, *tabu) if tabu else None
-    cdef bint secondary = count_common(w.unwanted, w.unwanted, w.receivers * w.words) > 0
+    cdef bint secondary = count_common(w.pending, w.pending, w.receivers * w.words) > w.wants_left
     cdef double neediest, heaviest = heaviest_weight(state)
     cdef int8_t in_flight = IN_FLIGHT
     cdef Py_ssize_t k
@@ -489,16 +515,14 @@ def plan(state, Py_ssize_t limit, Py_ssize_t max_packets, double norm, tabu=None
             packets.run()
         vertices.grow(w.wanted)
         if secondary:
-            vertices.grow(w.unwanted)
+            vertices.grow(w.pending)  # no primary vertex can join any more
         for k in range(w.receivers):
             if w.decodes(w.wanted, k):
                 clear_bit(w.wanted + k * w.words, w.gap_sum[k])
                 backlog[k] = max(backlog[k] - 1, 0.0)
                 w.wants_left -= 1
-            elif w.decodes(w.unwanted, k):
-                clear_bit(w.unwanted + k * w.words, w.gap_sum[k])
-            else:
-                continue
-            matrix[k, w.gap_sum[k]] = in_flight
+            if w.decodes(w.pending, k):
+                clear_bit(w.pending + k * w.words, w.gap_sum[k])
+                matrix[k, w.gap_sum[k]] = in_flight
         picks.append(sorted([w.packets[k] for k in range(w.size)]))
     return picks
