@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from idnc_net.coding import baselines, native, packet_search, vertex_search
+from idnc_net.coding import baselines, exact, native, packet_search, vertex_search
 from idnc_net.coding.custom import CustomPolicy
 from idnc_net.coding.state import WANTS, State
 
@@ -41,8 +41,11 @@ class Scheduler:
     def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
         picks: list[list[int]] = []
         while len(picks) < limit and (state.matrix == WANTS).any():
-            picks.append(self._pick(state, max_packets))
-            state.mark_sent(picks[-1])
+            packets = self._pick(state, max_packets)
+            if not packets:
+                break  # only an exact search gives up
+            state.mark_sent(packets)
+            picks.append(packets)
         return picks
 
 
@@ -63,6 +66,35 @@ class _Search(Scheduler):
         return plan(state, limit, max_packets, self._norm, self._tabu)
 
 
+class _Exact(Scheduler):
+    """`mwc` and `mc`. The problem is NP-hard, so each pick has a budget."""
+
+    def __init__(self, norm: float, fallback: Scheduler | None) -> None:
+        super().__init__(self._pick_exactly)
+        self._norm = norm
+        self._fallback = fallback
+
+    def _pick_exactly(self, state: State, max_packets: int) -> list[int]:
+        budget = exact.WIRE_BUDGET if self._fallback else exact.STUDY_BUDGET
+        packets = exact.pick(state, max_packets, self._norm, budget)
+        if packets is None and self._fallback is None:
+            receivers, columns = state.matrix.shape
+            raise ValueError(
+                f"{receivers} receivers and {columns} packets are too many for an exact clique: "
+                "use fewer, or mwvs"
+            )
+        return packets or []
+
+    def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
+        picks = super()._plan(state, limit, max_packets)
+        if self._fallback and len(picks) < limit:
+            # The next picks would be as hard, so they do not spend a budget each to find that out.
+            rest = self._fallback.plan(state, limit - len(picks), max_packets)
+            self.fallbacks += len(rest)
+            picks += rest
+        return picks
+
+
 def make_scheduler(
     name: str, *, norm: float = 3, seed: int = 0, realtime: bool = False
 ) -> Scheduler:
@@ -74,6 +106,9 @@ def make_scheduler(
         raise ValueError(f"the norm must be between 0 and {MAX_NORM}, not {norm:g}")
     if name in ("mwvs", "greedy"):
         return _Search(norm, greedy=name == "greedy")
+    if name in ("mwc", "mc"):
+        fallback = _Search(norm, greedy=False) if realtime else None
+        return _Exact(norm if name == "mwc" else 0, fallback)
     if name == "mc-search":
         return Scheduler(vertex_search.pick_by_degree)
     if name == "rnd":
