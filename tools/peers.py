@@ -66,6 +66,7 @@ class Udpcast(Peer):
         return "UDP receiver for" in receiver.last_words()
 
     def finished_at(self, receiver: Process) -> float | None:
+        # It tells only by its exit, which comes half a second or more after its last write.
         return receiver.ended if receiver.exit_code == 0 else None
 
 
@@ -81,15 +82,16 @@ class UdpcastFec(Udpcast):
 
     @classmethod
     def parity(cls, scenario: Scenario) -> int:
-        """Enough for every receiver in nine stripes out of ten.
+        """A stripe's mean loss, plus a margin that grows with the group.
 
-        That matches the best of a sweep: for 16 receivers, 4 at 1% loss and 24 at 10%.
+        Fitted to the least air in sweeps: for 16 receivers 4 at 1% loss and 24 at 10%, and for
+        64 receivers 28.
         """
         own = [receiver.loss for receiver in scenario.receivers if receiver.loss]
         loss = 1 - (1 - scenario.network.loss) * (1 - max(own, default=0))
-        deviations = NormalDist().inv_cdf(1 - 1 / (10 * max(len(own), 1)))
+        deviations = NormalDist().inv_cdf(1 - 1 / (len(own) ** 2 + 5))
         lost = cls.STRIPE * loss + deviations * math.sqrt(cls.STRIPE * loss)
-        return max(round(lost / (1 - loss)), 1)
+        return max(int(lost / (1 - loss)), 1)
 
 
 class Uftp(Peer):

@@ -98,7 +98,7 @@ def parse(document: Table, overrides: Mapping[str, object] | None = None) -> Exp
     version = document.pop("format", None)
     if version is None:
         raise UsageError(f"format: missing; begin the file with `format = {FORMAT}`")
-    if type(version) is not int or version != FORMAT:
+    if str(version) != str(FORMAT):
         raise UsageError(f"format: this release reads format {FORMAT}, not {version!r}")
     sweep = dict(_sweeps(_table(document.pop("sweep", {}), "sweep"), ""))
     _normalise(document)
