@@ -1,3 +1,62 @@
-"""Reliable multicast file transfer, repaired by instantly decodable network coding."""
+"""Reliable multicast file transfer, repaired by instantly decodable network coding.
+
+The names in `__all__` are the public API, described in docs/api.md.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from idnc_net.errors import IdncError, IncompleteError, TransferError, UsageError
+from idnc_net.events import (
+    Completed,
+    Event,
+    Failed,
+    Finished,
+    Joined,
+    Listening,
+    Notice,
+    Offered,
+    Progress,
+    ReceiverStatus,
+    Started,
+    Summary,
+)
+
+if TYPE_CHECKING:
+    from idnc_net.receiving import Receiver, receive
+    from idnc_net.sending import send
+    from idnc_net.watching import watch
 
 __version__ = "0.1.0"
+__all__ = [
+    "Completed",
+    "Event",
+    "Failed",
+    "Finished",
+    "IdncError",
+    "IncompleteError",
+    "Joined",
+    "Listening",
+    "Notice",
+    "Offered",
+    "Progress",
+    "Receiver",
+    "ReceiverStatus",
+    "Started",
+    "Summary",
+    "TransferError",
+    "UsageError",
+    "receive",
+    "send",
+    "watch",
+]
+
+# Loaded on first use, so that each command pays only for its own side's imports.
+_HOMES = {"Receiver": "receiving", "receive": "receiving", "send": "sending", "watch": "watching"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

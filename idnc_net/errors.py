@@ -1,5 +1,7 @@
 """The exceptions that callers see. Each message is one line that names the cause."""
 
+from idnc_net.events import Summary
+
 
 class IdncError(Exception):
     """Base of every error that idnc-net raises on purpose."""
@@ -11,6 +13,14 @@ class UsageError(IdncError, ValueError):
 
 class TransferError(IdncError):
     """A transfer cannot go on."""
+
+
+class IncompleteError(TransferError):
+    """A sender has ended, and someone expected has no verified copy. `summary` says who."""
+
+    def __init__(self, summary: Summary) -> None:
+        super().__init__(summary.reason)
+        self.summary = summary
 
 
 def describe(error: BaseException) -> str:

@@ -1,0 +1,105 @@
+"""The idnc-recv command."""
+
+import argparse
+import sys
+from collections import Counter
+from contextlib import AsyncExitStack, aclosing
+from functools import partial
+
+import idnc_net
+from idnc_net.cli import flags
+from idnc_net.cli.common import EXIT_FAILED, EXIT_OK, Parser, argument, run_command
+from idnc_net.cli.hook import Hook
+from idnc_net.cli.output import print_json, reporting
+from idnc_net.cli.service import notify, serve
+from idnc_net.errors import TransferError, UsageError
+from idnc_net.options import ReceiveOptions, check_range
+from idnc_net.units import parse_size
+
+PROGRAM = "idnc-recv"
+# Long enough to unpack an image; a hook that hangs still does not block the next for ever.
+_HOOK_TIMEOUT = 3600.0
+_EXAMPLES = """\
+examples:
+  idnc-recv                               a daemon; files land in ./received/
+  idnc-recv --output /srv/in --key-file key --on-complete ./install
+  idnc-recv --only '*.deb' --only docs
+  idnc-recv --to /dev/sdb1                one transfer, straight onto a disk
+  idnc-recv --to - | tar x
+
+exit status: 0 verified (or a daemon ended by SIGTERM), 1 the transfer failed,
+2 bad usage, 130 interrupted"""
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog=PROGRAM,
+        usage="%(prog)s [OPTION...]",
+        description="Receive what idnc-send multicasts. A file under its real name is whole.",
+        epilog=_EXAMPLES,
+    )
+    add = parser.add_argument_group("what and where").add_argument
+    add("--output", metavar="DIR", help=f"where files land (./{ReceiveOptions.output})")
+    add("--once", action=argparse.BooleanOptionalAction, help="exit after one transfer")
+    add("--only", action="append", metavar="GLOB", help="take only these paths; may be repeated")
+    add("--to", metavar="FILE", help="write one transfer to this file or disk; - is stdout")
+    add("--on-complete", metavar="PROGRAM", help="run it with each verified transfer's paths")
+    add("--hook-timeout", type=float, metavar="SECONDS", help=f"kill it then ({_HOOK_TIMEOUT:g})")
+    add("--source", metavar="ADDRESS", help="hear only this sender (source-specific multicast)")
+    add("--name", help="what senders call this receiver (the host's name)")
+    add("--socket-buffer", type=argument(parse_size), metavar="BYTES", help="to ask for (8Mi)")
+    add = parser.add_argument_group("artificial loss, for experiments").add_argument
+    add("--loss", type=float, metavar="P", help="drop this share of packets, 0 to 1")
+    add("--loss-burst", type=float, metavar="MEAN_LENGTH", help="in bursts of this many packets")
+    add("--ack-loss", type=float, metavar="P", help="drop this share of ACKs")
+    add("--seed", type=int, help="for the same drops again")
+    flags.add_shared(parser)
+    return parser
+
+
+async def _receive(arguments: argparse.Namespace) -> int:
+    counts: Counter[str] = Counter()
+    async with AsyncExitStack() as stack:
+        emit = stack.enter_context(reporting(PROGRAM, arguments))
+
+        def on_event(event: idnc_net.Event) -> None:
+            counts[event.kind] += 1
+            emit(event)
+
+        def summarise() -> None:
+            ended = {kind: counts[kind] for kind in ("completed", "failed")}
+            print_json("summary", {**ended, "ignored_datagrams": receiver.ignored_datagrams})
+
+        receiver = idnc_net.receive(on_event=on_event, **flags.keywords(arguments, ReceiveOptions))
+        stack.callback(lambda: summarise() if arguments.json and counts else None)
+        hook = None
+        if arguments.on_complete is not None:
+            hook = Hook(arguments.on_complete, arguments.hook_timeout or _HOOK_TIMEOUT, emit)
+            await stack.enter_async_context(aclosing(hook))
+        async with receiver:
+            notify("READY=1")
+            try:
+                async for transfer in receiver:
+                    if hook:
+                        hook.submit(transfer)
+            except TransferError:
+                return EXIT_FAILED  # its Failed event has said why
+        if hook:
+            await hook.drain()
+    return EXIT_OK
+
+
+def _run(argv: list[str] | None) -> int:
+    arguments = flags.parse(_parser(), "recv", argv)
+    check_range("hook-timeout", arguments.hook_timeout, 0.1)
+    if arguments.to == "-" and arguments.json:
+        raise UsageError("--json and --to - both need stdout")
+    return serve(partial(_receive, arguments), daemon=not arguments.once and arguments.to is None)
+
+
+def main(argv: list[str] | None = None) -> int:
+    return run_command(PROGRAM, partial(_run, argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

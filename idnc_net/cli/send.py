@@ -1,0 +1,91 @@
+"""The idnc-send command."""
+
+import argparse
+import sys
+from functools import partial
+
+import idnc_net
+from idnc_net.cli import flags
+from idnc_net.cli.common import EXIT_OK, Parser, argument, run_command
+from idnc_net.cli.output import reporting
+from idnc_net.cli.service import notify, serve
+from idnc_net.errors import UsageError
+from idnc_net.options import SendOptions
+from idnc_net.units import parse_rate, parse_size
+
+PROGRAM = "idnc-send"
+_EXAMPLES = """\
+examples:
+  idnc-send file.bin                      to every idnc-recv that answers
+  idnc-send --receivers 30 /dev/sdb1      wait for the whole classroom
+  idnc-send --rate 50M --key-file key dir
+  tar c dir | idnc-send - --name dir.tar
+  idnc-send --watch outbox                keep every receiver up to date
+
+exit status: 0 everyone expected has a verified copy, 1 someone has not,
+2 bad usage, 130 interrupted"""
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog=PROGRAM,
+        usage="%(prog)s [OPTION...] PATH...",
+        description="Multicast files to many idnc-recv daemons, and repair their losses with XORs.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument(
+        "paths", nargs="*", metavar="PATH", help="file, folder, disk, or - for stdin"
+    )
+    add = parser.add_argument_group("what and to whom").add_argument
+    add("--name", help="the name under which a single PATH, or stdin, lands")
+    add("--watch", metavar="DIR", help="stay up, and send DIR whenever it changes")
+    add("--receivers", type=int, metavar="N", help="start once N have joined")
+    add(
+        "--wait",
+        type=float,
+        metavar="SECONDS",
+        help=f"longest wait for joins ({SendOptions.wait:g})",
+    )
+    add = parser.add_argument_group("how").add_argument
+    toggle = argparse.BooleanOptionalAction
+    add("--rate", type=argument(parse_rate), help="cap, in bit/s on the wire: 100M, 100mbit, 1.5G")
+    add("--in-step", action=toggle, help="let the slowest receiver set everyone's pace")
+    add("--ttl", type=int, help=f"1 stays on the link; add 1 for each router ({SendOptions.ttl})")
+    add("--block-size", type=argument(parse_size), metavar="BYTES", help="(from the MTU: 1400)")
+    policies = "mwvs (default), greedy, mwc, mc, mc-search, rnd, uncoded, or package.module:name"
+    add("--scheduler", metavar="NAME", help=policies)
+    add("--norm", type=float, metavar="N", help=f"weights are (wants/q)^N ({SendOptions.norm:g})")
+    add("--secondary", action=toggle, help="let repairs carry side information (on)")
+    flags.add_shared(parser)
+    return parser
+
+
+async def _send(arguments: argparse.Namespace) -> int:
+    with reporting(PROGRAM, arguments) as emit:
+
+        def on_event(event: idnc_net.Event) -> None:
+            emit(event)
+            if isinstance(event, idnc_net.Offered):
+                notify("READY=1")
+
+        options = flags.keywords(arguments, SendOptions)
+        if arguments.paths:
+            await idnc_net.send(arguments.paths, on_event=on_event, **options)
+        else:
+            await idnc_net.watch(arguments.watch, on_event=on_event, **options)
+    return EXIT_OK
+
+
+def _run(argv: list[str] | None) -> int:
+    arguments = flags.parse(_parser(), "send", argv)
+    if bool(arguments.paths) == (arguments.watch is not None):
+        raise UsageError("name what to send: either paths, or a folder with --watch")
+    return serve(partial(_send, arguments), daemon=not arguments.paths)
+
+
+def main(argv: list[str] | None = None) -> int:
+    return run_command(PROGRAM, partial(_run, argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+"""Runs a command's coroutine on uvloop: signals, and the readiness notice for systemd."""
+
+import asyncio
+import os
+import signal
+import socket
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+import uvloop
+
+from idnc_net.cli.common import EXIT_INTERRUPTED, EXIT_OK
+
+
+def notify(state: str) -> None:
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.setblocking(False)
+            sock.sendto(state.encode(), "\0" + path[1:] if path.startswith("@") else path)
+
+
+def serve(body: Callable[[], Coroutine[Any, Any, int]], *, daemon: bool) -> int:
+    """SIGTERM is how a daemon normally ends. Anything else that is stopped was interrupted."""
+    code = EXIT_INTERRUPTED
+
+    async def main() -> int:
+        task = asyncio.create_task(body())
+
+        def stop(number: int) -> None:
+            nonlocal code
+            code = EXIT_OK if daemon and number == signal.SIGTERM else EXIT_INTERRUPTED
+            notify("STOPPING=1")
+            task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        with suppress(asyncio.CancelledError):
+            return await task
+        return code
+
+    return uvloop.run(main())

@@ -1,0 +1,131 @@
+"""What a transfer tells its owner. `--json` prints each as its fields plus `"event": kind`."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+
+@dataclass(frozen=True)
+class ReceiverStatus:
+    """One receiver, as its sender sees it."""
+
+    name: str
+    address: str
+    verified: bool
+    reason: str | None  # why it has no verified copy, once that is final
+    loss: float
+    seconds: float | None  # from the sender's start to this receiver's end
+    straggler: bool
+    done_bytes: int
+    total_bytes: int
+
+
+@dataclass(frozen=True)
+class Event:
+    kind: ClassVar[str]
+
+
+@dataclass(frozen=True)
+class Notice(Event):
+    """Something that an operator should know. `code` is stable; `message` is for people."""
+
+    kind = "notice"
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Listening(Event):
+    kind = "listening"
+    group: str
+    port: int
+    interfaces: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Offered(Event):
+    """A sender has begun to call for receivers."""
+
+    kind = "offered"
+    name: str
+    group: str
+    port: int
+    interface: str
+    feedback_port: int
+
+
+@dataclass(frozen=True)
+class Joined(Event):
+    kind = "joined"
+    name: str
+    address: str
+
+
+@dataclass(frozen=True)
+class Started(Event):
+    kind = "started"
+    session: str
+    name: str
+    size: int | None  # None for a stream
+
+
+@dataclass(frozen=True)
+class Progress(Event):
+    kind = "progress"
+    session: str
+    done_bytes: int
+    total_bytes: int | None
+    rate: float  # bit/s
+    receivers: int = 0  # this field and the next two are filled in by senders only
+    verified: int = 0
+    slowest: tuple[ReceiverStatus, ...] = ()
+
+
+@dataclass(frozen=True)
+class Finished(Event):
+    """The sender has a receiver's final word, good or bad."""
+
+    kind = "finished"
+    receiver: ReceiverStatus
+
+
+@dataclass(frozen=True)
+class Summary(Event):
+    """A sender's result. `ok` means that everyone expected has a verified copy."""
+
+    kind = "summary"
+    ok: bool
+    reason: str | None
+    name: str
+    size: int
+    seconds: float
+    wire_bytes: int
+    source_packets: int  # blocks sent for the first time, uncoded
+    repair_packets: int  # every other data packet
+    coded_packets: int  # the repairs that were XORs of several blocks
+    plain_repairs: int  # an estimate of the repairs needed without coding
+    fallbacks: int
+    ignored_datagrams: int
+    receivers: tuple[ReceiverStatus, ...]
+
+
+@dataclass(frozen=True)
+class Completed(Event):
+    """A receiver has verified a transfer, synced it and put it under its real names."""
+
+    kind = "completed"
+    session: str
+    name: str
+    sender: str
+    paths: tuple[str, ...]  # the top-level files and folders
+    size: int
+    received_bytes: int  # what came over the network; the rest was already on disk
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Failed(Event):
+    kind = "failed"
+    session: str
+    name: str
+    sender: str
+    reason: str

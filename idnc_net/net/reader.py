@@ -1,0 +1,131 @@
+"""Reads datagrams in batches, each with its origin, kernel timestamp and the socket's drops."""
+
+import ctypes
+import mmap
+import socket
+import struct
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from idnc_net.net.sockets import LINUX, SO_RXQ_OVFL, SO_TIMESTAMPNS
+from idnc_net.protocol import wire
+from idnc_net.protocol.ports import Arrival
+from idnc_net.protocol.wire import Address, Buffer
+
+# Large enough to spread a pass's fixed cost, small enough to stay in the CPU's cache.
+BATCH = 256
+# Longer than any datagram of ours. Pages that no datagram reaches are never touched.
+_SLOT = wire.MAX_DATAGRAM + 116
+_NAME, _CONTROL = 32, 64
+_recvmmsg = getattr(ctypes.CDLL(None), "recvmmsg", None) if LINUX else None
+_CMSG = struct.Struct("Nii")
+_TIMESPEC = struct.Struct("ll")
+Ancillary = Sequence[tuple[int, int, bytes]]
+
+_MSGHDR = np.dtype(
+    [
+        ("name", np.uintp),
+        ("name_length", np.uint32),
+        ("vectors", np.uintp),
+        ("vector_count", np.uintp),
+        ("control", np.uintp),
+        ("control_length", np.uintp),
+        ("flags", np.intc),
+    ],
+    align=True,
+)
+_MMSGHDR = np.dtype([("header", _MSGHDR), ("length", np.uint32)], align=True)
+
+
+@dataclass
+class SocketBatch:
+    datagrams: Sequence[Buffer]
+    buffer_size: int
+    details: Callable[[int], tuple[Address, Ancillary]]
+
+    def arrival(self, position: int) -> Arrival:
+        origin, ancillary = self.details(position)
+        arrived, drops = time.monotonic(), 0
+        for level, kind, data in ancillary:
+            if (level, kind) == (socket.SOL_SOCKET, SO_TIMESTAMPNS) and len(data) == _TIMESPEC.size:
+                seconds, nanoseconds = _TIMESPEC.unpack(data)
+                arrived -= max(0.0, time.time() - seconds - nanoseconds / 1e9)
+            elif (level, kind) == (socket.SOL_SOCKET, SO_RXQ_OVFL):
+                (drops,) = struct.unpack("I", data)
+        return Arrival(origin, arrived, drops)
+
+
+class Reader:
+    """One system call for each datagram. The portable way."""
+
+    def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
+        messages = []
+        try:
+            for _ in range(BATCH):
+                messages.append(sock.recvmsg(_SLOT, _CONTROL))
+        except OSError:
+            pass  # drained, or an error that the next read will not repeat
+        datagrams = [memoryview(message[0]) for message in messages]
+        return SocketBatch(datagrams, buffer_size, lambda at: (messages[at][3], messages[at][1]))
+
+
+class BatchReader(Reader):
+    """One recvmmsg for each batch. A batch is valid until the next read."""
+
+    def __init__(self) -> None:
+        self._memory = memoryview(mmap.mmap(-1, BATCH * _SLOT, mmap.MAP_PRIVATE))
+        self._extras = np.zeros((BATCH, _NAME + _CONTROL), np.uint8)
+        slots = np.arange(BATCH, dtype=np.uintp)
+        self._vectors = np.full((BATCH, 2), _SLOT, np.uintp)
+        self._vectors[:, 0] = np.frombuffer(self._memory, np.uint8).ctypes.data + slots * _SLOT
+        self._messages = np.zeros(BATCH, _MMSGHDR)
+        header = self._messages["header"]
+        header["name"] = self._extras.ctypes.data + slots * (_NAME + _CONTROL)
+        header["control"] = header["name"] + _NAME
+        header["vectors"] = self._vectors.ctypes.data + slots * self._vectors.strides[0]
+        header["vector_count"] = 1
+        header["name_length"] = _NAME
+        self._control_lengths = header["control_length"]
+        self._lengths = self._messages["length"]
+        self._pointer = ctypes.c_void_p(self._messages.ctypes.data)
+        self._views: list[Buffer] = [b""] * BATCH
+
+    def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
+        assert _recvmmsg
+        self._control_lengths.fill(_CONTROL)
+        count = max(0, _recvmmsg(sock.fileno(), self._pointer, BATCH, 0, None))
+        lengths, views = self._lengths[:count].tolist(), self._views
+        if lengths != list(map(len, views[:count])):  # mostly, last time's views still fit
+            memory = self._memory
+            for slot, length in enumerate(lengths):
+                if length != len(views[slot]):
+                    views[slot] = memory[slot * _SLOT : slot * _SLOT + length]
+        return SocketBatch(views[:count], buffer_size, self._details)
+
+    def _details(self, position: int) -> tuple[Address, Ancillary]:
+        extras = self._extras[position].tobytes()
+        control = extras[_NAME : _NAME + int(self._control_lengths[position])]
+        return _origin(extras), list(_ancillary(control))
+
+
+def _origin(name: bytes) -> Address:
+    port = int.from_bytes(name[2:4])
+    if struct.unpack_from("H", name)[0] == socket.AF_INET:
+        return socket.inet_ntoa(name[4:8]), port
+    scope = struct.unpack_from("I", name, 24)[0]
+    return socket.inet_ntop(socket.AF_INET6, name[8:24]), port, 0, scope
+
+
+def _ancillary(control: bytes) -> Iterator[tuple[int, int, bytes]]:
+    at = 0
+    while at + _CMSG.size <= len(control):
+        length, level, kind = _CMSG.unpack_from(control, at)
+        yield level, kind, control[at + _CMSG.size : at + length]
+        at += socket.CMSG_SPACE(length - _CMSG.size)
+
+
+def make_reader() -> Reader:
+    return BatchReader() if _recvmmsg else Reader()

@@ -1,0 +1,106 @@
+"""Connects a receiver's state machine to its sockets and the clock."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from idnc_net.events import Event
+from idnc_net.net.alarm import Alarm
+from idnc_net.net.listeners import Listeners
+from idnc_net.net.reader import BATCH, make_reader
+from idnc_net.protocol import wire
+from idnc_net.protocol.receiver import ReceiverMachine
+
+# While data flows, the socket is left to fill for this long: a wake-up costs as much as a hundred
+# packets. A small buffer would make the sender wait meanwhile, so it gets no such nap.
+_NAP_SECONDS = 0.004
+_NAP_NEEDS_BUFFER = 2 << 20
+
+
+class ReceiveDriver:
+    def __init__(
+        self,
+        machine: ReceiverMachine,
+        listeners: Listeners,
+        feedback: socket.socket,
+        alarm: Alarm,
+        emit: Callable[[Event], None],
+    ) -> None:
+        self._machine = machine
+        self._listeners = listeners
+        self._feedback = feedback
+        self._alarm = alarm
+        self._emit = emit
+        self._reader = make_reader()
+        self._loop = asyncio.get_running_loop()
+        self._buffers: dict[socket.socket, int] = {}
+        self._readable: set[socket.socket] = set()
+        self._watched: set[socket.socket] = set()
+
+    async def run(self) -> None:
+        """Returns only for a machine that takes one transfer. When cancelled, senders are told."""
+        machine = self._machine
+        try:
+            while not machine.finished:
+                if time.monotonic() >= self._listeners.deadline:
+                    self.tend()
+                deadline = self._read()
+                self._respond()
+                now = time.monotonic()
+                await self._alarm.wait(
+                    min(deadline, machine.deadline(now), self._listeners.deadline)
+                )
+        finally:
+            self._watch(set())
+            machine.stop("the receiver was stopped")
+            self._respond()
+
+    def tend(self) -> None:
+        self._watch(set())
+        self._listeners.tend(self._machine.heard_at, time.monotonic())
+        self._buffers = {
+            sock: sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+            for sock in self._listeners.sockets()
+        }
+        self._readable = set(self._buffers)
+
+    def _read(self) -> float:
+        """Read one batch from each socket that may have one, and return when to read again."""
+        now, again = time.monotonic(), float("inf")
+        polled = set()
+        for sock in self._readable:
+            batch = self._reader.read(sock, self._buffers[sock])
+            if not batch.datagrams:
+                continue
+            self._machine.handle_batch(batch, now)
+            flowing = len(batch.datagrams[-1]) > wire.MIN_BLOCK_SIZE
+            if len(batch.datagrams) == BATCH:
+                again = now
+                polled.add(sock)
+            elif flowing and batch.buffer_size >= _NAP_NEEDS_BUFFER:
+                again = min(again, now + _NAP_SECONDS)
+                polled.add(sock)
+        self._readable = polled
+        self._watch(self._buffers.keys() - polled)
+        return again
+
+    def _watch(self, sockets: set[socket.socket]) -> None:
+        for sock in self._watched - sockets:
+            self._loop.remove_reader(sock.fileno())
+        for sock in sockets - self._watched:
+            self._loop.add_reader(sock.fileno(), self._on_readable, sock)
+        self._watched = sockets
+
+    def _on_readable(self, sock: socket.socket) -> None:
+        self._readable.add(sock)
+        self._alarm.ring()
+
+    def _respond(self) -> None:
+        for datagram, address in self._machine.poll_transmit(time.monotonic()):
+            # No queue: an ACK that cannot leave now is lost, and the next one says it all again.
+            with suppress(OSError):
+                self._feedback.sendto(datagram, address)
+        for event in self._machine.poll_events():
+            self._emit(event)

@@ -1,0 +1,56 @@
+"""A receiver's account of transmission numbers: how many came, and which can still come."""
+
+from collections import deque
+
+# Older gaps are given up as lost. Reordering is rarely deeper than a few dozen packets.
+_MAX_GAPS = 256
+# A packet later than this is as good as lost: waiting longer would cost more than a repair.
+_MAX_LATENESS = 0.1
+
+
+class Arrivals:
+    def __init__(self, first: int) -> None:
+        self.highest = first - 1
+        self.heard = 0
+        self.gaps = 0
+        self.lateness = 0.0  # how long a missing packet has been seen to take
+        self._open: deque[tuple[int, int, float]] = deque(maxlen=_MAX_GAPS)  # first, end, since
+
+    def note(self, first: int, count: int, now: float) -> bool:
+        """Count consecutive transmissions. True if they include the newest so far."""
+        end = first + count
+        if first <= self.highest:
+            self._note_late(first, min(end, self.highest + 1), now)
+            first = self.highest + 1
+            if first >= end:
+                return False
+        elif first > self.highest + 1:
+            self.gaps += 1
+            self._open.append((self.highest + 1, first, now))
+        self.heard += end - first
+        self.highest = end - 1
+        return True
+
+    def _note_late(self, first: int, end: int, now: float) -> None:
+        """Only numbers inside an open gap count, so that duplicates do not."""
+        for index in range(len(self._open) - 1, -1, -1):
+            low, high, since = self._open[index]
+            if high <= first:
+                return
+            if low >= end:
+                continue
+            self.heard += min(high, end) - max(low, first)
+            self.lateness = min(_MAX_LATENESS, max(self.lateness, 1.25 * (now - since)))
+            del self._open[index]
+            for rest in ((end, high, since), (low, first, since)):
+                if rest[0] < rest[1] and len(self._open) < _MAX_GAPS:
+                    self._open.insert(index, rest)
+
+    def settled(self, now: float) -> int:
+        """The highest number up to which whatever is missing counts as lost."""
+        settled = self.highest
+        for first, _, since in reversed(self._open):
+            if now - since >= self.lateness:
+                break
+            settled = first - 1
+        return settled

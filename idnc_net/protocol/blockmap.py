@@ -1,0 +1,106 @@
+"""A receiver's state for every block, in memory that follows its losses and not the file's size."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from idnc_net.protocol.wire import Blocks
+
+HAS, WANTS, LACKS, CLOSED = 0, 1, 2, 3  # LACKS: not held, not wanted. CLOSED: cannot say yet.
+States = NDArray[np.uint8]
+
+# A page with one state costs a byte, any other 16 KiB. A transfer has only a few of the others.
+_SHIFT = 14
+_PAGE = 1 << _SHIFT
+_MIXED = 4
+_UNIFORM = [bytes((state,)) * _PAGE for state in range(4)]
+
+
+class BlockMap:
+    """Every block starts as CLOSED."""
+
+    def __init__(self) -> None:
+        self._summary = bytearray()
+        self._mixed: dict[int, bytearray] = {}
+
+    def _page(self, number: int) -> bytes | bytearray:
+        page = self._mixed.get(number)
+        if page is not None:
+            return page
+        return _UNIFORM[self._summary[number] if number < len(self._summary) else CLOSED]
+
+    def get(self, block: int) -> int:
+        return self._page(block >> _SHIFT)[block & (_PAGE - 1)]
+
+    def states(self, start: int, count: int) -> bytes | bytearray:
+        """The states of up to a page of blocks, a byte each."""
+        number, offset = start >> _SHIFT, start & (_PAGE - 1)
+        states = self._page(number)[offset : offset + count]
+        if len(states) < count:
+            return states + self._page(number + 1)[: count - len(states)]
+        return states
+
+    def fill(self, start: int, end: int, state: int) -> None:
+        uniform = _UNIFORM[state]
+        while start < end:
+            number, offset = start >> _SHIFT, start & (_PAGE - 1)
+            count = min(end - start, _PAGE - offset)
+            start += count
+            if number >= len(self._summary):
+                self._summary += bytes((CLOSED,)) * (number + 1 - len(self._summary))
+            if count < _PAGE:
+                page = self._mixed.get(number)
+                if page is None:
+                    page = self._mixed[number] = bytearray(self._page(number))
+                    self._summary[number] = _MIXED
+                page[offset : offset + count] = uniform[:count]
+                if page[-1] != state or page != uniform:
+                    continue
+            self._mixed.pop(number, None)
+            self._summary[number] = state
+
+    def find(self, state: int, start: int, end: int) -> int:
+        """The first block from `start` in that state, or `end` if there is none before it."""
+        summary = self._summary
+        while start < end:
+            number = start >> _SHIFT
+            base = number << _SHIFT
+            found = self._page(number).find(state, start - base, end - base)
+            if found >= 0:
+                return base + found
+            last = ((end - 1) >> _SHIFT) + 1
+            if last == number + 1:
+                break
+            candidates = [summary.find(kind, number + 1, last) for kind in (state, _MIXED)]
+            if state == CLOSED:
+                candidates.append(len(summary))
+            start = min((page for page in candidates if page >= 0), default=last) << _SHIFT
+        return end
+
+    def runs(self, start: int, end: int, limit: int) -> tuple[Blocks, States]:
+        """Up to `limit` runs of one state from `start`: where each ends, and its state."""
+        ends: list[Blocks] = [np.empty(0, np.int64)]
+        states: list[States] = [np.empty(0, np.uint8)]
+        changes = 0
+        while start < end and changes <= limit:
+            number = start >> _SHIFT
+            base = number << _SHIFT
+            if number in self._mixed:
+                stop = min(end, base + _PAGE)
+                cells = np.frombuffer(self._mixed[number], np.uint8)[start - base : stop - base]
+                lasts = np.append(np.flatnonzero(cells[1:] != cells[:-1]), len(cells) - 1)
+                ends.append(lasts + (start + 1))
+                states.append(cells[lasts])
+                changes += len(lasts) - 1
+            else:
+                state = self.get(start)
+                after = self._summary[number:].lstrip(bytes((state,)))
+                stop = min(end, (len(self._summary) - len(after)) << _SHIFT)
+                if state == CLOSED and not after:
+                    stop = end
+                ends.append(np.array([stop]))
+                states.append(np.array([state], np.uint8))
+            start = stop
+        run_ends, run_states = np.concatenate(ends), np.concatenate(states)
+        last_of_run = np.ones(len(run_states), bool)
+        last_of_run[:-1] = run_states[1:] != run_states[:-1]
+        return run_ends[last_of_run][:limit], run_states[last_of_run][:limit]

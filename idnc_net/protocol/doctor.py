@@ -1,0 +1,95 @@
+"""The sender's diagnoses: who is slow, who drops its own packets, who hears no full ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from idnc_net.events import Event, Notice
+from idnc_net.protocol.messages import Phase, Refusal
+from idnc_net.protocol.pace import Pace
+from idnc_net.protocol.peer import Peer
+from idnc_net.protocol.roster import Roster
+
+# Shorter spells outside the pace happen while every path finds its limit.
+_NAME_AFTER = 0.5
+# No data packet out of this many, while beacons get through, is not chance.
+_DEAF_PACKETS = 16
+_PROBE_AFTER = 1.0
+# Each round of probes narrows the largest size that arrives eightfold, loss permitting.
+_PROBES = 8
+_PROBING_SECONDS = 3.0
+# Fewer drops than this cost too little to mention.
+_NOTABLE_DROPS = 200
+
+
+@dataclass
+class _Chart:
+    data_heard: int
+    data_sent: int
+    since: float
+    probed_since: float | None = None
+    told: set[str] = field(default_factory=set)
+
+
+class Doctor:
+    def __init__(
+        self, roster: Roster, pace: Pace, full_size: int, emit: Callable[[Event], None]
+    ) -> None:
+        self._roster = roster
+        self._pace = pace
+        self._full_size = full_size
+        self._emit = emit
+        self._charts: dict[Peer, _Chart] = {}
+
+    def deaf(self, peer: Peer) -> bool:
+        return peer in self._charts and self._charts[peer].probed_since is not None
+
+    def probe_sizes(self) -> list[int]:
+        """Datagram sizes to try, between what a deaf receiver has heard and a full packet."""
+        heard = [peer.standing.largest for peer in self._charts if self.deaf(peer)]
+        sizes = set()
+        for low in sorted(set(heard))[:2]:
+            for shift in (0, 3, 6):
+                step = max(1, (self._full_size - low) >> shift + 3)
+                sizes |= {low + step * (index + 1) for index in range(_PROBES)}
+        return sorted(size for size in sizes if size <= self._full_size)
+
+    def review(self, peers: list[Peer], data_sent: int, now: float) -> None:
+        self._charts = {peer: self._charts.get(peer) or _Chart(0, data_sent, now) for peer in peers}
+        for peer, chart in self._charts.items():
+            if self._pace.left_out_for(peer, now) > _NAME_AFTER + 4 * self._roster.gap:
+                peer.straggler = True
+                advice = "it will be served after the others (--in-step waits for it)"
+                self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
+            if peer.ack.drops > max(_NOTABLE_DROPS, peer.ack.heard / 50):
+                message = (
+                    f"{peer} dropped {peer.ack.drops} packets in its own socket buffer, not on "
+                    "the network: raise net.core.rmem_max there, or lighten its load"
+                )
+                self._tell(peer, "socket_drops", message)
+            self._check_hearing(peer, chart, data_sent, now)
+
+    def _tell(self, peer: Peer, code: str, message: str) -> None:
+        if code not in self._charts[peer].told:
+            self._charts[peer].told.add(code)
+            self._emit(Notice(code, message))
+
+    def _check_hearing(self, peer: Peer, chart: _Chart, data_sent: int, now: float) -> None:
+        heard = peer.standing.data_packets
+        absent = (
+            peer.phase == Phase.JOINING or now - peer.heard_at > _PROBE_AFTER + self._roster.gap
+        )
+        if heard != chart.data_heard or absent:
+            chart.data_heard, chart.data_sent, chart.since = heard, data_sent, now
+            chart.probed_since = None
+        elif chart.probed_since is None:
+            if data_sent - chart.data_sent >= _DEAF_PACKETS and now - chart.since > _PROBE_AFTER:
+                chart.probed_since = now
+        elif now - chart.probed_since > _PROBING_SECONDS + 8 * self._roster.gap:
+            chart.probed_since, chart.since, chart.data_sent = None, now, data_sent
+            if peer.standing.largest < self._full_size - 2:
+                self._roster.refuse(peer, Refusal.MTU, peer.standing.largest, now)
+                self._tell(peer, "mtu", f"{peer}: {peer.reason}")
+            elif "deaf" in chart.told:
+                self._roster.refuse(peer, Refusal.DEAF, 0, now)
+            else:
+                chart.told.add("deaf")  # full-size probes arrive, so give the data one more chance

@@ -1,0 +1,76 @@
+"""Feeds planned work to the outbox at the group's pace, and says when feedback is needed."""
+
+from math import inf
+
+from idnc_net.protocol.outbox import Outbox
+from idnc_net.protocol.pace import Pace
+from idnc_net.protocol.planner import Planner
+from idnc_net.protocol.repair import Work
+
+# Timers have 1 ms steps, so packets leave in bursts of about this length.
+_BURST_SECONDS = 0.002
+# Lost time may be made up for this long: briefly near a bottleneck, longer under a mere cap.
+_CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.02
+# Bounds one pass, so that ACKs are read between passes. Four full UDP_SEGMENT sends.
+_PASS_BYTES = 4 * 65000
+# Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
+_PLAN_SECONDS = 0.02
+_PLAN_PACKETS = (32, 720)
+
+
+class Feeder:
+    def __init__(self, planner: Planner, pace: Pace, outbox: Outbox, packet_size: int) -> None:
+        self.stuck_since: float | None = None  # out of work or of window, until feedback comes
+        self.deadline = inf
+        self._planner = planner
+        self._pace = pace
+        self._outbox = outbox
+        self._packet_size = packet_size
+        self._work: Work | None = None
+        self._paid_until = -inf
+        self._paid_bytes = 0
+
+    def needs_feedback(self) -> bool:
+        shut = self._outbox.seq >= self._pace.window_end
+        return shut or self._planner.awaits(self._pace.pacing)
+
+    def drop_work(self) -> None:
+        """Nobody is left to need it. Whoever comes later reports the blocks as wanted."""
+        if self._work:
+            self._planner.sent(self._work, self._outbox.seq - 1)
+            self._work = None
+
+    def feed(self, now: float, *, data: bool, patience: float) -> None:
+        pace, outbox = self._pace, self._outbox
+        credit = _CAPPED_CREDIT_SECONDS if pace.capped else _CREDIT_SECONDS
+        packet_time = self._packet_size / pace.rate
+        self._paid_until = max(self._paid_until, now - credit - packet_time)
+        budget = min(int((now - self._paid_until) / packet_time), _PASS_BYTES // self._packet_size)
+        before, stuck = outbox.wire_bytes, False
+        while budget > 0 and not stuck:
+            room = pace.window_end - outbox.seq
+            if room > 0 and self._work is None:
+                patient = self.stuck_since is None or now - self.stuck_since < patience
+                self._work = self._plan(packet_time, now, data, patient)
+                outbox.pauses += self._work is None
+            if room <= 0 or self._work is None:
+                stuck = True
+                continue
+            self.stuck_since = None
+            budget -= outbox.add_work(self._work, min(budget, room))
+            if not len(self._work.plain) and not self._work.coded:
+                self._planner.sent(self._work, outbox.seq - 1)
+                self._work = None
+        self._paid_until += (outbox.wire_bytes - before) / pace.rate
+        burst = min(max(_BURST_SECONDS, packet_time), packet_time * _PASS_BYTES / self._packet_size)
+        self.deadline = self._paid_until + burst * 1.001
+        if stuck and not (room > 0 and self._planner.unfinished):
+            self.deadline = inf
+            if self.stuck_since is None:
+                self.stuck_since = now
+
+    def _plan(self, packet_time: float, now: float, data: bool, patient: bool) -> Work | None:
+        peers = self._pace.pacing
+        least, most = _PLAN_PACKETS
+        limit = min(most, max(least, len(peers), int(_PLAN_SECONDS / packet_time)))
+        return self._planner.plan(peers, limit, now, data=data, patient=patient)

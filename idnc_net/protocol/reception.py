@@ -1,0 +1,270 @@
+"""One transfer at one receiver: its phase, and when and what to acknowledge."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from idnc_net.errors import TransferError
+from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
+from idnc_net.protocol import wire
+from idnc_net.protocol.arrivals import Arrivals
+from idnc_net.protocol.decoder import Decoder
+from idnc_net.protocol.messages import Ack, Beacon, Phase, Refusal, Standing, pack_ack
+from idnc_net.protocol.ports import Arrival, Store
+from idnc_net.protocol.report import pack_report
+from idnc_net.protocol.wire import Packet
+
+# Often enough for rate control, rarely enough that 16 receivers' ACKs stay near 1% of 100 Mbit/s.
+ACK_PERIOD = 0.04
+# A block report is ten times the size of the rest of an ACK, so it goes less often.
+_REPORT_PACKETS = 768
+_REPORT_PERIOD = 0.25
+# A sender that has not answered yet may be a recording, or have a forged address.
+_JOIN_GAP = 0.02
+_MIN_GAP = 0.0002
+# What an ACK needs beside its report.
+_ACK_FIELDS = 150
+# Early ACKs come after this few packets, so that the sender's rate can double quickly.
+_FIRST_ACK_PACKETS = 12
+_PROGRESS_PERIOD = 0.1
+# Twenty beacons or more without a welcome are no accident.
+_UNHEARD_AFTER = 5.0
+
+
+@dataclass(frozen=True)
+class Identity:
+    name: str
+    place: bytes
+    timeout: float
+    linger: float  # how long a finished transfer waits for its silent sender
+
+
+class Reception:
+    def __init__(
+        self,
+        packet: Packet,
+        beacon: Beacon,
+        arrival: Arrival,
+        receiver_id: bytes,
+        identity: Identity,
+        emit: Callable[[Event], None],
+        now: float,
+    ) -> None:
+        self.session = packet.session
+        self.id = receiver_id
+        self.offer = beacon.offer
+        self.origin = arrival.origin
+        self.phase = Phase.JOINING
+        self.welcomed_at: float | None = None
+        self.heard_at = now
+        self.store: Store | None = None
+        self.closed = False
+        self.dismissed = False  # the sender needs nothing more from us
+        self.buffer_share = 0  # bytes of the socket's buffer that this transfer may fill
+        self._identity = identity
+        self._emit = emit
+        self._decoder: Decoder | None = None
+        self._arrivals = Arrivals(packet.seq)
+        self._first_seq = packet.seq
+        self._began = now
+        self._newest = arrival
+        self._drops = 0
+        self._data_packets = self._largest = self._acks = 0
+        self._gap = beacon.gap
+        self._reason = ""
+        self._urgent = True
+        self._busy = self._warned = self._announced = False
+        self._acked_at = self._reported_at = -1e9
+        self._acked_seq = self._reported_seq = packet.seq - 1
+        self._revision = self._rejected = 0
+        self._progress = (now, 0)
+
+    @property
+    def running(self) -> bool:
+        return Phase.JOINING < self.phase < Phase.DONE
+
+    def open(self, store: Store) -> None:
+        self.store = store
+        self._decoder = Decoder(store, self.offer.block_size)
+        self._urgent = True
+
+    def handle_data(self, packet: Packet, size: int, now: float) -> bool:
+        """True if the packet is the newest so far; `stamp` must then follow."""
+        self._largest = max(self._largest, size)
+        self._data_packets += len(packet.bodies)
+        if self._decoder and self.phase < Phase.FINISHING:
+            try:
+                if packet.kind & ~wire.SEALED == wire.DATA:
+                    self._decoder.take_data(packet.block, packet.bodies)
+                else:
+                    self._decoder.take_coded(packet.bodies[0])
+            except TransferError as error:
+                self.fail(str(error))
+        return self._arrivals.note(packet.seq, len(packet.bodies), now)
+
+    def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
+        self._largest = max(self._largest, size)
+        newest = self._arrivals.note(packet.seq, 1, now)
+        if newest:
+            self._gap = beacon.gap
+            self._urgent |= beacon.poll or not self.running
+        if self.phase == Phase.JOINING and self.id in beacon.welcome:
+            self.phase, self.welcomed_at = Phase.PREPARING, now
+        for receiver, code, detail in beacon.refuse:
+            if receiver == self.id:
+                self.fail(explain_refusal(code, detail))
+                self.dismissed = True
+        if beacon.bye is not None:
+            self.abandon(f"the sender stopped: {beacon.bye or 'it finished without this receiver'}")
+        if beacon.bye is not None or (self.id in beacon.release and not self.running):
+            self.dismissed = True
+        return newest
+
+    def stamp(self, arrival: Arrival, now: float) -> None:
+        """Note the arrival of the newest packet. Replayed ones prove nothing about the sender."""
+        self._drops += max(0, arrival.drops - self._newest.drops)
+        self._newest, self.heard_at = arrival, now
+        self.origin = arrival.origin
+
+    def fail(self, reason: str) -> None:
+        if self.phase >= Phase.DONE:
+            return
+        self.phase, self._reason, self._urgent = Phase.FAILED, reason, True
+        self._release_store()
+        self._emit(Failed(self.session.hex(), self.offer.name, self.origin[0], reason))
+
+    def abandon(self, reason: str) -> None:
+        """The sender is gone. A copy that needs no more blocks is still finished."""
+        if self.phase == Phase.JOINING:
+            self.closed = True
+        elif self.phase != Phase.FINISHING:
+            self.fail(reason)
+
+    def advance(self, now: float) -> None:
+        if self.store and self.running:
+            try:
+                self._follow_store(self.store, now)
+            except TransferError as error:
+                self.fail(str(error))
+        silence = now - self.heard_at
+        if not self.running and self.phase != Phase.JOINING:
+            self.closed = self.dismissed or silence >= self._identity.linger
+        elif silence >= self._identity.timeout and self.phase != Phase.FINISHING:
+            self.abandon(f"the sender was silent for {self._identity.timeout:g} s")
+            self.closed = True
+        elif self.phase == Phase.JOINING and self.heard_at - self._began > _UNHEARD_AFTER:
+            self._warn_unheard()
+
+    def _follow_store(self, store: Store, now: float) -> None:
+        assert self._decoder
+        self._busy = store.work(now)
+        if store.rejected != self._rejected:
+            self._rejected = store.rejected
+            self._decoder.drop_side()  # no hash covers it, so it may be the cause
+        session, (shown_at, shown_bytes) = self.session.hex(), self._progress
+        if store.accepted and not self._announced:
+            self._announced = True
+            self._emit(Started(session, self.offer.name, self.offer.size))
+        if (store.revision, store.phase) != (self._revision, self.phase):
+            self._revision, self.phase, self._urgent = store.revision, store.phase, True
+        if self.phase == Phase.DONE:
+            received = self._decoder.received * self.offer.block_size
+            self._release_store()
+            about = session, self.offer.name, self.origin[0]
+            if store.accepted:
+                seconds = now - (self.welcomed_at or self._began)
+                self._emit(Completed(*about, store.paths, store.total_bytes, received, seconds))
+            else:
+                self._emit(Notice("nothing_wanted", f"nothing in {self.offer.name} matches --only"))
+        elif now - shown_at >= _PROGRESS_PERIOD and store.done_bytes != shown_bytes:
+            self._progress = now, store.done_bytes
+            rate = max(0, store.done_bytes - shown_bytes) * 8 / (now - shown_at)
+            total = None if self.offer.end is None else store.total_bytes
+            self._emit(Progress(session, store.done_bytes, total, rate))
+
+    def _release_store(self) -> None:
+        self._decoder, self._busy = None, False
+        if self.store:
+            self.store.close()
+
+    def _warn_unheard(self) -> None:
+        if not self._warned:
+            self._warned = True
+            host, port = self.origin[:2]
+            message = (
+                f"{host} is heard, but does not answer: feedback is not getting through. "
+                f"Open UDP port {port} on {host}, and check the route to it"
+            )
+            self._emit(Notice("feedback_blocked", message))
+
+    def _room(self) -> int:
+        # The kernel charges a datagram its whole allocation, and frees a quarter of it late.
+        charge = (1 << (self.offer.block_size + 500).bit_length()) + 256
+        return max(4, self.buffer_share * 3 // 4 // charge)
+
+    def _ack_due(self) -> float:
+        gap = max(self._gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
+        fresh = self._arrivals.highest - self._acked_seq
+        early = max(_FIRST_ACK_PACKETS, (self._acked_seq - self._first_seq) // 2)
+        if self._urgent or fresh >= min(self._room() // 4, early):
+            return self._acked_at + gap
+        if not fresh or not self.running:
+            return float("inf")
+        return self._acked_at + max(gap, ACK_PERIOD if fresh > 1 else _REPORT_PERIOD)
+
+    def deadline(self, now: float) -> float:
+        """A timeout is at most a progress period late, which saves tracking each one."""
+        return now if self._busy else min(self._ack_due(), now + _PROGRESS_PERIOD)
+
+    def poll_ack(self, now: float) -> bytes | None:
+        if self.closed or now < self._ack_due():
+            return None
+        arrivals, hello = self._arrivals, self.welcomed_at is None
+        ack = Ack(
+            self.phase,
+            arrivals.highest,
+            self._newest.time - self._began + 1,  # the first packet arrived before `_began`
+            now - self._newest.time,
+            arrivals.heard,
+            arrivals.gaps,
+            self._drops,
+            self._room(),
+            self._standing(now),
+            self._identity.name if hello else "",
+            self._identity.place if hello else b"",
+            self._reason,
+        )
+        self._acked_at, self._acked_seq, self._urgent = now, arrivals.highest, False
+        self._acks += 1
+        return wire.header(wire.ACK, self.session, self._acks) + self.id + pack_ack(ack)
+
+    def _standing(self, now: float) -> Standing | None:
+        store, highest = self.store, self._arrivals.highest
+        if not store or not (
+            self._urgent
+            or highest - self._reported_seq >= _REPORT_PACKETS
+            or now - self._reported_at >= _REPORT_PERIOD
+        ):
+            return None
+        self._reported_at, self._reported_seq = now, highest
+        report = b""
+        if self.phase < Phase.FINISHING:
+            report = pack_report(store.blocks, self.offer, self.offer.control_size - _ACK_FIELDS)
+        progress = store.floor, store.done_bytes, store.total_bytes
+        settled = max(0, self._arrivals.settled(now))
+        return Standing(settled, report, *progress, self._data_packets, self._largest)
+
+
+def explain_refusal(code: int, detail: int) -> str:
+    if code == Refusal.LATE:
+        return "joined too late: the sender no longer has that part of the stream"
+    if code == Refusal.FULL:
+        return f"the sender already has its limit of {detail} receivers"
+    if code == Refusal.MTU:
+        block_size = detail - wire.BLOCK_OVERHEAD
+        cure = "check the path's MTU"
+        if block_size >= wire.MIN_BLOCK_SIZE:
+            cure = f"raise the path's MTU, or send with --block-size {block_size}"
+        return f"small packets arrive, but none over {detail} bytes of UDP payload: {cure}"
+    if code == Refusal.DEAF:
+        return "announcements arrive, but no data packets do: check for a filter on the path"
+    return f"refused by the sender (code {code})"

@@ -1,0 +1,99 @@
+"""Builds the state feedback matrix over a window of damaged blocks, and has it scheduled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from idnc_net.coding import state as matrix
+from idnc_net.coding.schedulers import Scheduler
+from idnc_net.protocol import wire
+from idnc_net.protocol.peer import Peer
+from idnc_net.protocol.row import Wants
+from idnc_net.protocol.wire import Blocks
+
+# Columns of the matrix. A wider window codes better and costs more time for each packet.
+WINDOW = 1024
+# A receiver's share of the window never needs to be deeper, unless it is nearly alone.
+_MIN_DEPTH = 4
+
+
+@dataclass
+class Work:
+    """A batch to send, and whom it serves."""
+
+    plain: Blocks
+    coded: list[list[int]] = field(default_factory=list)
+    served: list[tuple[Peer, Blocks]] = field(default_factory=list)
+    repaired: int = 0  # blocks that now are on their way to all who wanted them
+    first_time: bool = False
+
+
+class Repairer:
+    def __init__(self, scheduler: Scheduler, secondary: bool, names_size: int) -> None:
+        self.window = WINDOW
+        self._scheduler = scheduler
+        self._secondary = secondary
+        self._names_size = names_size
+        self._depth = 64  # how many of each receiver's oldest wants fill the window
+
+    def _columns(self, wants: Sequence[Wants]) -> Blocks:
+        deepest = max(len(each.oldest) for each in wants)
+        for _ in range(3):
+            columns = np.unique(np.concatenate([each.oldest[: self._depth] for each in wants]))
+            fill = len(columns) / self.window
+            if fill < 1.2 and (fill > 0.8 or self._depth >= deepest):
+                break
+            self._depth = min(self.window, max(_MIN_DEPTH, int(self._depth / fill)))
+        return columns
+
+    def plan(self, peers: Sequence[Peer], wants: Sequence[Wants], limit: int) -> Work:
+        """At least one of `wants` must list a block."""
+        columns = self._columns(wants)
+        cells = np.array(
+            [peer.row.cells(columns, each.end) for peer, each in zip(peers, wants, strict=True)]
+        )
+        if not self._secondary:
+            cells[cells == matrix.LACKS] = matrix.IN_FLIGHT
+        wanted = cells == matrix.WANTS
+        needy = wanted.any(axis=1)
+        # A block that no receiver in need holds can join no XOR that helps.
+        lone = np.flatnonzero(~(cells[needy] == matrix.HAS).any(axis=0) & wanted.any(axis=0))
+        picks: list[list[int]] = []
+        if len(lone):
+            lone = lone[:limit]
+            cells[:, lone] = matrix.IN_FLIGHT
+        else:
+            if any(each.count > self._depth for each in wants):
+                limit = min(limit, max(_MIN_DEPTH, self._depth // 3))  # before the window thins
+            success = np.array([peer.success for peer in peers])
+            backlog = np.maximum([each.count for each in wants], wanted.sum(axis=1))
+            state = matrix.State(cells, success, backlog.astype(np.float64))
+            picks = self._scheduler.plan(state, limit, self._most_names(columns))
+            cells = state.matrix
+        codes = [part for pick in picks for part in self._fitted(columns[pick].tolist())]
+        singles = np.array([code[0] for code in codes if len(code) == 1], np.int64)
+        left = cells == matrix.WANTS
+        served = wanted & ~left
+        return Work(
+            np.concatenate((columns[lone], singles)),
+            [code for code in codes if len(code) > 1],
+            [
+                (peers[row], columns[served[row]])
+                for row in served.any(axis=1).nonzero()[0].tolist()
+            ],
+            int((served.any(axis=0) & ~left.any(axis=0)).sum()),
+        )
+
+    def _most_names(self, columns: Blocks) -> int:
+        """How many blocks fit a header: near ones take a byte each, far ones two."""
+        room = self._names_size - 5
+        close = int(columns[-1] - columns[0]) < 64 * room
+        return int(room / (1.15 if close else 1.9))
+
+    def _fitted(self, blocks: list[int]) -> list[list[int]]:
+        """Split an XOR whose names are too long. Each part still decodes at once."""
+        if len(blocks) == 1 or len(wire.pack_names(blocks)) <= self._names_size:
+            return [blocks]
+        half = len(blocks) // 2
+        return self._fitted(blocks[:half]) + self._fitted(blocks[half:])

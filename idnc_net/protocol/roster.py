@@ -1,0 +1,129 @@
+"""Who takes part in a transfer, and how it ended for each."""
+
+from collections.abc import Callable
+from itertools import islice
+
+from idnc_net.events import Event, Finished, Joined
+from idnc_net.protocol import wire
+from idnc_net.protocol.messages import Ack, Phase, Refusal
+from idnc_net.protocol.path import Path
+from idnc_net.protocol.peer import Peer
+from idnc_net.protocol.reception import explain_refusal
+from idnc_net.protocol.sendlog import Departure
+
+# Four times the largest group tested. Each costs the sender up to 100 KB.
+MAX_RECEIVERS = 4096
+# Receivers share this many ACKs a second. Joining adds a few, and the promise is 5,000.
+_ACK_BUDGET = 3500
+# A receiver that has been this quiet since its double joined was restarted.
+_REPLACED_AFTER = 1.0
+# A refusal takes as much of a beacon as two ids.
+_ID_COST = wire.RECEIVER_ID_SIZE + 2
+
+
+class Roster:
+    def __init__(self, timeout: float, emit: Callable[[Event], None], began: float) -> None:
+        self.peers: dict[bytes, Peer] = {}
+        self.active: list[Peer] = []
+        self.last_join = began
+        self._timeout = timeout
+        self._emit = emit
+        self._began = began
+        self._latest: dict[tuple[str, bytes], Peer] = {}
+        self._to_answer: dict[bytes, None] = {}
+
+    @property
+    def gap(self) -> float:
+        return len(self.active) / _ACK_BUDGET
+
+    @property
+    def answers_waiting(self) -> bool:
+        return bool(self._to_answer)
+
+    @property
+    def headcount(self) -> int:
+        """A restarted receiver counts once."""
+        return len(self._latest)
+
+    def join(self, receiver_id: bytes, ack: Ack, host: str, path: Path, now: float) -> Peer | None:
+        if len(self.peers) >= MAX_RECEIVERS:
+            if len(self._to_answer) < 2 * MAX_RECEIVERS:
+                self._to_answer[receiver_id] = None
+            return None
+        peer = self.peers[receiver_id] = Peer(receiver_id, ack, host, path, now)
+        self._latest[host, ack.place] = peer
+        self.active.append(peer)
+        self.last_join = now
+        self._emit(Joined(peer.name, host))
+        return peer
+
+    def handle_ack(self, peer: Peer, ack: Ack, departure: Departure | None, now: float) -> None:
+        if peer.ended_at is not None and peer.phase < Phase.DONE and not peer.refusal:
+            peer.ended_at = peer.reason = None  # given up for silence, and back after all
+            self.active.append(peer)
+        if peer.ended_at is None:
+            peer.handle_ack(ack, departure, now)
+            if ack.phase == Phase.DONE:
+                self.end(peer, None, now)
+            elif ack.phase == Phase.FAILED:
+                self.end(peer, ack.reason or "it gave no reason", now)
+        if peer.ended_at is not None or ack.phase == Phase.JOINING:
+            self._to_answer[peer.id] = None
+
+    def end(self, peer: Peer, reason: str | None, now: float) -> None:
+        peer.ended_at, peer.reason = now, reason
+        self.active.remove(peer)
+        self._emit(Finished(peer.status(self._began)))
+
+    def refuse(self, peer: Peer, refusal: Refusal, detail: int, now: float) -> None:
+        peer.refusal = refusal, detail
+        self._to_answer[peer.id] = None
+        self.end(peer, explain_refusal(refusal, detail), now)
+
+    def review(self, now: float) -> None:
+        if len(self._latest) < len(self.peers):
+            self._drop_replaced(now)
+        for peer in [peer for peer in self.active if now - peer.heard_at >= self._timeout]:
+            self.end(peer, f"silent for {self._timeout:g} s", now)
+
+    def _drop_replaced(self, now: float) -> None:
+        for peer in list(self.peers.values()):
+            latest = self._latest[peer.host, peer.place]
+            waited = now - latest.joined_at > _REPLACED_AFTER + 4 * self.gap
+            if peer.heard_at < latest.joined_at and (waited or peer.ended_at is not None):
+                self._remove(peer)
+
+    def forget_ended(self, before: float) -> None:
+        """A sender that stays up makes room for receivers to come."""
+        for peer in list(self.peers.values()):
+            latest = self._latest[peer.host, peer.place]
+            if peer.ended_at is not None and peer.ended_at < before:
+                self._remove(peer)
+                if not any(self._latest[p.host, p.place] is latest for p in self.peers.values()):
+                    del self._latest[peer.host, peer.place]
+
+    def _remove(self, peer: Peer) -> None:
+        del self.peers[peer.id]
+        self._to_answer.pop(peer.id, None)
+        if peer.ended_at is None:
+            self.active.remove(peer)
+
+    def take_answers(
+        self, size: int
+    ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], tuple[tuple[bytes, int, int], ...]]:
+        """Whom to welcome, release and refuse in `size` bytes. Who misses it asks again."""
+        welcome, release, refuse = [], [], []
+        for receiver_id in list(islice(self._to_answer, size // _ID_COST)):
+            peer = self.peers.get(receiver_id)
+            refusal = peer.refusal if peer else (Refusal.FULL, MAX_RECEIVERS)
+            size -= _ID_COST * (2 if refusal else 1)
+            if size < 0:
+                break
+            del self._to_answer[receiver_id]
+            if refusal:
+                refuse.append((receiver_id, int(refusal[0]), refusal[1]))
+            elif peer and peer.ended_at is None:
+                welcome.append(receiver_id)
+            elif peer and peer.phase >= Phase.DONE:
+                release.append(receiver_id)
+        return tuple(welcome), tuple(release), tuple(refuse)

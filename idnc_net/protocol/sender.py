@@ -1,0 +1,323 @@
+"""The sender's state machine: gather receivers, feed them, and end when each has had its say."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import TYPE_CHECKING
+
+from idnc_net.coding.schedulers import Scheduler
+from idnc_net.errors import TransferError
+from idnc_net.events import Event, Notice, Progress, Started, Summary
+from idnc_net.protocol import wire
+from idnc_net.protocol.doctor import Doctor
+from idnc_net.protocol.feeder import Feeder
+from idnc_net.protocol.messages import Beacon, Phase, Refusal, unpack_ack
+from idnc_net.protocol.outbox import Outbox
+from idnc_net.protocol.pace import Pace
+from idnc_net.protocol.path import Path
+from idnc_net.protocol.peer import Peer
+from idnc_net.protocol.planner import Planner
+from idnc_net.protocol.ports import Source
+from idnc_net.protocol.repair import Repairer
+from idnc_net.protocol.roster import Roster
+from idnc_net.protocol.wire import Address, Buffer, Burst, Malformed
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.sealing import Sealer
+
+# Beacons let late receivers join and the others know that the sender lives.
+_BEACON_PERIOD = 0.1
+# In its first second a sender calls more often, so that a lossy receiver is not left out.
+_CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
+# Without a head count, this long after the last join is taken to mean that all are here.
+_QUIET = 0.2
+_LONELY_AFTER = 5.0
+# Data waits this long for receivers that check their disks: what they hold changes the coding.
+_PREPARE_PATIENCE = 10.0
+# Answers to receivers are gathered for this long into one beacon.
+_ANSWER_DELAY = 0.001
+# The time that a receiver may take to answer a poll, beside the round trip and the ACK gap.
+_POLL_SLACK = 0.006
+# Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
+_BYE_COPIES = 4
+# What a beacon needs beside its lists of receivers.
+_BEACON_FIELDS = 220
+# A review looks at every receiver, so a larger group gets fewer of them.
+_REVIEW_SECONDS_A_PEER = 2e-5
+_REVIEW_PERIOD = 0.025
+_PROGRESS_PERIOD = 0.1
+_SLOWEST_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class SenderPolicy:
+    receivers: int | None = None
+    wait: float = 30.0
+    timeout: float = 30.0
+    rate: float = inf  # bit/s
+    in_step: bool = False
+    secondary: bool = True
+    standing: bool = False  # stay up for receivers to come, until `retire`
+    framing: int = 42  # Ethernet, IP and UDP headers
+
+
+class SenderMachine:
+    def __init__(
+        self,
+        session: bytes,
+        source: Source,
+        scheduler: Scheduler,
+        policy: SenderPolicy,
+        now: float,
+        *,
+        sealer: "Sealer | None" = None,
+        first_seq: int = 0,
+    ) -> None:
+        self.summary: Summary | None = None
+        self.ignored = 0
+        self._session = session
+        self._source = source
+        self._scheduler = scheduler
+        self._policy = policy
+        self._sealer = sealer
+        self._events: list[Event] = []
+        offer, tag = source.offer, wire.TAG_SIZE if sealer else 0
+        self._packet_size = offer.block_size + wire.DATA_HEADER_SIZE + tag + policy.framing
+        self._outbox = Outbox(session, source, sealer, policy.framing, first_seq)
+        self._roster = Roster(policy.timeout, self._events.append, now)
+        # A stream cannot be sent again later, so nobody may fall behind.
+        in_step = policy.in_step or offer.end is None
+        self._pace = Pace(policy.rate / 8, self._packet_size, in_step, now)
+        self.repairer = Repairer(scheduler, policy.secondary, wire.NAMES_SIZE + wire.TAG_SIZE - tag)
+        self._planner = Planner(source, self.repairer)
+        self._feeder = Feeder(self._planner, self._pace, self._outbox, self._packet_size)
+        full_size = offer.block_size + wire.BLOCK_OVERHEAD
+        self._doctor = Doctor(self._roster, self._pace, full_size, self._events.append)
+        self._standing = policy.standing
+        self._began = now
+        self._started_at: float | None = None
+        self._data_flows = self._warned = False
+        self._news = True
+        self._beacon_at = self._polled_at = self._reviewed_at = -inf
+        self._progress = (now, 0)
+
+    def handle_datagram(self, datagram: Buffer, origin: Address, now: float) -> None:
+        try:
+            self._handle_ack(datagram, origin, now)
+        except Malformed:
+            self.ignored += 1
+
+    def _handle_ack(self, datagram: Buffer, origin: Address, now: float) -> None:
+        packet = next(wire.parse(self._sealer.open([datagram]) if self._sealer else [datagram]))
+        expected = wire.ACK | wire.SEALED if self._sealer else wire.ACK
+        if packet.kind != expected or packet.session != self._session:
+            raise Malformed("not an ACK of this transfer")
+        body = packet.bodies[0]
+        receiver_id = bytes(body[: wire.RECEIVER_ID_SIZE])
+        ack = unpack_ack(body[wire.RECEIVER_ID_SIZE :])
+        if ack.seq >= self._outbox.seq:
+            raise Malformed("acknowledges what was never sent")
+        peer = self._roster.peers.get(receiver_id)
+        if peer is None and ack.phase == Phase.JOINING and ack.place and not self.summary:
+            path = Path(self._pace.rate, self._packet_size)
+            peer = self._roster.join(receiver_id, ack, origin[0], path, now)
+        self._news = True
+        if peer and packet.seq > peer.ack_number and not self.summary:
+            peer.ack_number = packet.seq
+            self._roster.handle_ack(peer, ack, self._outbox.log.find(ack.seq), now)
+
+    def handle_sent(self, before: float, after: float) -> None:
+        """The bursts of the last `poll_transmit` left between these times."""
+        self._outbox.stamp(before, after)
+
+    def handle_source_ready(self) -> None:
+        self._news = True
+
+    def retire(self) -> None:
+        """A standing sender ends as soon as it serves nobody."""
+        self._standing = False
+
+    def abort(self, reason: str, now: float) -> None:
+        """One more `poll_transmit` tells the receivers."""
+        if not self.summary:
+            for peer in list(self._roster.active):
+                self._roster.end(peer, reason, now)
+            self._finish(reason, now)
+
+    def poll_transmit(self, now: float) -> list[Burst]:
+        if not self.summary:
+            try:
+                self._advance(now)
+            except TransferError as error:
+                self.abort(str(error), now)
+        return self._outbox.take()
+
+    def poll_events(self) -> list[Event]:
+        events = self._events.copy()
+        self._events.clear()
+        return events
+
+    def deadline(self) -> float:
+        feed = self._feeder.deadline if self._pace.pacing else inf
+        return min(self._review_due(), self._beacon_due(), self._poll_due(), feed)
+
+    def _advance(self, now: float) -> None:
+        reviewed = now >= self._review_due()
+        if reviewed:
+            self._review(now)
+            if self.summary:
+                return
+        if self._pace.pacing and (reviewed or now >= self._feeder.deadline):
+            self._feeder.feed(now, data=self._data_flows, patience=3 * self._poll_round())
+        poll = now >= self._poll_due()
+        if poll or now >= self._beacon_due():
+            self._send_beacon(poll, now)
+
+    def _review_due(self) -> float:
+        if self._news:
+            return self._reviewed_at + len(self._roster.active) * _REVIEW_SECONDS_A_PEER
+        return self._reviewed_at + _REVIEW_PERIOD
+
+    def _beacon_due(self) -> float:
+        if self._roster.answers_waiting:
+            return self._beacon_at + _ANSWER_DELAY
+        calling = self._beacon_at - self._began < _CALL_SECONDS and self._started_at is None
+        return self._beacon_at + (_CALL_PERIOD if calling else _BEACON_PERIOD)
+
+    def _poll_round(self) -> float:
+        return self._pace.rtt + self._roster.gap + _POLL_SLACK
+
+    def _poll_due(self) -> float:
+        """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
+        since = self._feeder.stuck_since
+        if since is None or not self._pace.pacing:
+            return inf
+        if self._polled_at < since:
+            shut = self._outbox.seq >= self._pace.window_end
+            if not shut and self._feeder.needs_feedback():
+                return since
+            return since + self._poll_round()  # ACKs are on their way unasked
+        backoff = min(_BEACON_PERIOD, (self._polled_at - since) / 2)
+        return self._polled_at + max(min(self._poll_round(), _BEACON_PERIOD), backoff)
+
+    def _send_beacon(self, poll: bool, now: float) -> None:
+        offer = self._source.offer
+        answers = self._roster.take_answers(offer.control_size - _BEACON_FIELDS)
+        beacon = Beacon(offer, self._roster.gap, poll, *answers)
+        if now - self._beacon_at >= _BEACON_PERIOD / 2:
+            for size in self._doctor.probe_sizes():
+                self._outbox.add_beacon(Beacon(offer, beacon.gap), size)
+        self._outbox.add_beacon(beacon)
+        self._beacon_at = now
+        if poll:
+            self._polled_at = now
+
+    def _review(self, now: float) -> None:
+        self._reviewed_at, self._news = now, False
+        roster, source, outbox = self._roster, self._source, self._outbox
+        roster.review(now)
+        needy = self._needy(now)
+        preparing = [p for p in needy if p.phase < Phase.RECEIVING and not self._doctor.deaf(p)]
+        floor = min((max(p.standing.floor, source.oldest) for p in needy), default=source.oldest)
+        hurry = any(peer.phase == Phase.PREPARING for peer in preparing)
+        source.advance(now, floor, self._planner.cursor, hurry)
+        if self._started_at is None and not self._gathered(now):
+            return
+        assert self._started_at is not None
+        self._pace.review(needy, outbox.seq, outbox.wire_bytes, roster.gap, now)
+        self._doctor.review(needy, outbox.source_packets + outbox.repair_packets, now)
+        self._data_flows |= not preparing or now - self._started_at > _PREPARE_PATIENCE
+        if not needy:
+            self._feeder.drop_work()
+        if now - self._progress[0] >= _PROGRESS_PERIOD:
+            self._report_progress(now)
+        if not roster.active and not self._standing:
+            self._finish(self._shortfall(), now)
+
+    def _needy(self, now: float) -> list[Peer]:
+        """Those who need blocks, after turning away any for whom a stream has moved on."""
+        oldest, start = self._source.oldest, self._source.offer.data_start
+        needy = []
+        for peer in list(self._roster.active):
+            if peer.phase >= Phase.FINISHING:
+                continue
+            if max(start, peer.standing.floor) < oldest:
+                self._roster.refuse(peer, Refusal.LATE, 0, now)
+            else:
+                needy.append(peer)
+        return needy
+
+    def _gathered(self, now: float) -> bool:
+        roster, policy = self._roster, self._policy
+        expired = now - self._began >= policy.wait and not policy.standing
+        if not roster.peers:
+            if expired or (policy.standing and not self._standing):
+                self._finish(f"nobody joined within {policy.wait:g} s" if expired else None, now)
+            elif now - self._began >= _LONELY_AFTER and not self._warned:
+                self._warned = True
+                message = "no receiver has joined yet: idnc-recv on a receiver will say why"
+                self._events.append(Notice("no_receivers", message))
+            return False
+        if policy.receivers is None:
+            enough = now - roster.last_join >= _QUIET + roster.gap
+        else:
+            enough = roster.headcount >= policy.receivers
+        if enough or expired:
+            self._started_at = now
+            offer = self._source.offer
+            self._events.append(Started(self._session.hex(), offer.name, offer.size))
+        return enough or expired
+
+    def _report_progress(self, now: float) -> None:
+        (since, bytes_then), roster = self._progress, self._roster
+        self._progress = now, self._outbox.wire_bytes
+        if self._standing:
+            roster.forget_ended(now - 2 * self._policy.timeout)
+        if not roster.active:
+            return
+        rate = (self._outbox.wire_bytes - bytes_then) * 8 / (now - since)
+        slowest = sorted(
+            roster.active, key=lambda p: p.standing.done_bytes - p.standing.total_bytes
+        )
+        lagging = slowest[0].standing
+        total = self._source.offer.size
+        self._events.append(
+            Progress(
+                self._session.hex(),
+                lagging.done_bytes,
+                total and (lagging.total_bytes or total),
+                rate,
+                len(roster.peers),
+                sum(peer.verified for peer in roster.peers.values()),
+                tuple(peer.status(self._began) for peer in slowest[:_SLOWEST_SHOWN]),
+            )
+        )
+
+    def _shortfall(self) -> str | None:
+        peers, expected = self._roster.peers.values(), self._policy.receivers or 0
+        if failed := sum(not peer.verified for peer in peers):
+            return f"{failed} of {len(peers)} receivers have no verified copy"
+        if len(peers) < expected and not self._policy.standing:
+            return f"only {len(peers)} of {expected} receivers joined"
+        return None
+
+    def _finish(self, reason: str | None, now: float) -> None:
+        outbox = self._outbox
+        beacon = replace(Beacon(self._source.offer), bye=reason or "")
+        for _ in range(_BYE_COPIES):
+            outbox.add_beacon(beacon)
+        self.summary = Summary(
+            reason is None,
+            reason,
+            self._source.offer.name,
+            self._source.size,
+            now - self._began,
+            outbox.wire_bytes,
+            outbox.source_packets,
+            outbox.repair_packets,
+            outbox.coded_packets,
+            outbox.plain_repairs,
+            self._scheduler.fallbacks,
+            self.ignored,
+            tuple(peer.status(self._began) for peer in self._roster.peers.values()),
+        )
+        self._events.append(self.summary)

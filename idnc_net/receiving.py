@@ -1,0 +1,149 @@
+"""`receive`: joins a destination, the receiver's state machine and its sockets."""
+
+import asyncio
+import socket
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from random import Random, SystemRandom
+from typing import Self
+
+from idnc_net.errors import TransferError, UsageError, describe
+from idnc_net.events import Completed, Event, Failed
+from idnc_net.net import sockets
+from idnc_net.net.alarm import Alarm
+from idnc_net.net.listeners import Listeners
+from idnc_net.net.receive_driver import ReceiveDriver
+from idnc_net.net.workers import Workers
+from idnc_net.options import P, ReceiveOptions
+from idnc_net.protocol import wire
+from idnc_net.protocol.loss import LossModel
+from idnc_net.protocol.messages import Offer
+from idnc_net.protocol.receiver import ReceiverMachine
+from idnc_net.protocol.reception import Identity
+from idnc_net.storage import records
+from idnc_net.storage.destination import Destination
+from idnc_net.storage.intake import Intake
+
+# With this many completed transfers that nobody has collected, new ones are refused.
+_MAX_UNCOLLECTED = 1024
+# Thirty missed beacons: a process that is about to exit waits no longer for its sender's thanks.
+_ONCE_LINGER = 3.0
+
+
+class Receiver:
+    """Listens inside `async with`, and yields each Completed transfer to `async for`.
+
+    With `once` or `to`, the loop ends after one transfer, or raises TransferError if it failed.
+    """
+
+    def __init__(self, options: ReceiveOptions) -> None:
+        self._options = options
+        self._once = options.once or options.to is not None
+        self._completed: deque[Completed] = deque()
+        self._any_completed = False
+        self._failure = ""
+        self._changed = asyncio.Event()
+        self._resources = ExitStack()
+        self._machine: ReceiverMachine | None = None
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def ignored_datagrams(self) -> int:
+        """How many were malformed, foreign or not authentic."""
+        return self._machine.ignored if self._machine else 0
+
+    async def __aenter__(self) -> Self:
+        options, alarm = self._options, Alarm()
+        address = options.address, options.port, options.interface, options.source_address
+        with ExitStack() as resources:
+            listeners = Listeners(*address, options.socket_buffer, self._emit)
+            resources.enter_context(closing(listeners))
+            self._machine = self._make_machine(resources, Workers(alarm.ring_from_thread))
+            try:
+                feedback = resources.enter_context(sockets.unicast_socket(options.address))
+            except OSError as error:
+                raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
+            sockets.mark(feedback, options.dscp)
+            driver = ReceiveDriver(self._machine, listeners, feedback, alarm, self._emit)
+            driver.tend()
+            self._resources = resources.pop_all()
+        self._task = asyncio.create_task(driver.run())
+        self._task.add_done_callback(lambda _: self._changed.set())
+        return self
+
+    def _make_machine(self, resources: ExitStack, workers: Workers) -> ReceiverMachine:
+        options, sealer = self._options, self._options.sealer()
+        only = [options.only] if isinstance(options.only, str) else options.only
+        destination = resources.enter_context(
+            closing(Destination(options.output, options.to, only))
+        )
+
+        def open_store(offer: Offer) -> Intake:
+            if len(self._completed) >= _MAX_UNCOLLECTED:
+                raise TransferError("the receiving program is not collecting its transfers")
+            return Intake(offer, destination, workers)
+
+        name, secure = options.name or socket.gethostname(), SystemRandom()
+        place = secure.randbytes(wire.RECEIVER_ID_SIZE)
+        if destination.place:
+            place = records.digest(ascii(name).encode() + destination.place)[: len(place)]
+        linger = min(options.timeout, _ONCE_LINGER) if self._once else options.timeout
+        seeded = Random(options.seed)
+        loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
+        ack_loss = LossModel(seeded, options.ack_loss)
+        return ReceiverMachine(
+            Identity(name, place, options.timeout, linger),
+            open_store,
+            secure,
+            once=self._once,
+            sealer=sealer,
+            loss=loss if options.loss else None,
+            ack_loss=ack_loss if options.ack_loss else None,
+        )
+
+    async def __aexit__(self, *_: object) -> None:
+        assert self._task
+        with self._resources:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+            with suppress(asyncio.CancelledError):
+                self._task.result()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Completed:
+        if not self._task:
+            raise UsageError("a Receiver works only inside `async with`")
+        # One transfer is held back until its sender knows, so that leaving the block is safe.
+        while not self._task.done() and (self._once or not self._completed):
+            self._changed.clear()
+            await self._changed.wait()
+        if self._completed:
+            return self._completed.popleft()
+        if not self._task.cancelled():
+            self._task.result()
+            if not self._any_completed:
+                raise TransferError(self._failure)
+        raise StopAsyncIteration
+
+    def _emit(self, event: Event) -> None:
+        if isinstance(event, Completed):
+            self._completed.append(event)
+            self._any_completed = True
+            self._changed.set()
+        elif isinstance(event, Failed):
+            self._failure = f"{event.name}: {event.reason}"
+        self._options.emit(event)
+
+
+def _from_keywords(options: Callable[P, ReceiveOptions]) -> Callable[P, Receiver]:
+    def receive(*args: P.args, **keywords: P.kwargs) -> Receiver:
+        """A Receiver. The keywords are `idnc-recv`'s flags."""
+        return Receiver(options(*args, **keywords))
+
+    return receive
+
+
+receive = _from_keywords(ReceiveOptions)

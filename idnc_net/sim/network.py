@@ -1,0 +1,220 @@
+"""A network in virtual time, for the real sender and receiver machines. Runs repeat exactly."""
+
+import heapq
+from bisect import bisect_right, insort
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from math import inf
+from operator import itemgetter
+from random import Random
+
+from idnc_net.events import Event
+from idnc_net.protocol.loss import LossModel
+from idnc_net.protocol.ports import Arrival
+from idnc_net.protocol.receiver import ReceiverMachine
+from idnc_net.protocol.sender import SenderMachine
+from idnc_net.protocol.wire import Buffer
+
+_SENDER = ("192.0.2.1", 7651)
+_FRAMING = 42
+# What Linux charges a socket for a datagram of up to 1,500 bytes.
+_CHARGE = 2304
+# No machine runs twice within this time, as on a real event loop.
+_TURN = 0.0002
+_TIME = itemgetter(0)
+
+
+@dataclass(frozen=True)
+class Link:
+    """One direction between the sender and a receiver."""
+
+    loss: float = 0.0
+    burst: float | None = None
+    delay: float = 0.0002
+    jitter: float = 0.0  # extra delay up to this, for each packet: it reorders them
+    duplication: float = 0.0
+    rate: float = inf  # bit/s
+    queue: float = 0.05  # seconds of data that wait for the link, before more is dropped
+    mtu: int = 65535
+
+
+class _Channel:
+    def __init__(self, link: Link, random: Random) -> None:
+        self._random = random
+        self._free_at = 0.0
+        self.change(link)
+
+    def change(self, link: Link) -> None:
+        self.link = link
+        self._loss = LossModel(self._random, link.loss, link.burst)
+
+    def arrivals(self, size: int, now: float) -> list[float]:
+        link = self.link
+        if self._free_at - now > link.queue or size + 28 > link.mtu:
+            return []
+        self._free_at = max(self._free_at, now) + (size + _FRAMING) * 8 / link.rate
+        if link.loss and self._loss.drops():
+            return []
+        at = self._free_at + link.delay
+        if not (link.jitter or link.duplication):
+            return [at]
+        copies = 1 + (self._random.random() < link.duplication)
+        return [at + self._random.random() * link.jitter for _ in range(copies)]
+
+
+@dataclass
+class _Batch:
+    datagrams: list[Buffer]
+    buffer_size: int
+    times: list[float]
+    drops: int
+
+    def arrival(self, position: int) -> Arrival:
+        return Arrival(_SENDER, self.times[position], self.drops)
+
+
+@dataclass(eq=False)
+class Host:
+    machine: ReceiverMachine
+    address: str
+    down: _Channel
+    up: _Channel
+    buffer_size: int
+    nap: float  # how long packets gather before they are read
+    paused_until: float = 0.0  # inf for a host that is dead
+    tamper: Callable[[Buffer], Buffer] | None = None
+
+    def __post_init__(self) -> None:
+        self.events: list[tuple[float, Event]] = []
+        self.inbox: list[tuple[float, Buffer]] = []
+        self.drops = 0
+        self.wake_at = inf
+
+
+class Network:
+    def __init__(self, seed: int = 0) -> None:
+        self.now = 0.0
+        self.hosts: list[Host] = []
+        self.sender: SenderMachine | None = None  # None once it has ended, or to kill it
+        self.sender_events: list[tuple[float, Event]] = []
+        self.ack_times: list[float] = []
+        self.ack_bytes = 0
+        self.shared = _Channel(
+            Link(delay=0), Random(seed)
+        )  # crossed by all of the sender's packets
+        self.tap: Callable[[Buffer], None] | None = None  # sees each datagram, in both directions
+        self._random = Random(seed)
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self._sender_wake_at = inf
+
+    def at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._order), action))
+
+    def add_host(
+        self,
+        machine: ReceiverMachine,
+        down: Link,
+        up: Link,
+        *,
+        address: str | None = None,
+        buffer_size: int = 8 << 20,
+        nap: float = 0.002,
+    ) -> Host:
+        address = address or f"2001:db8::{len(self.hosts) + 1:x}"
+        channels = (_Channel(link, Random(self._random.random())) for link in (down, up))
+        self.hosts.append(Host(machine, address, next(channels), next(channels), buffer_size, nap))
+        return self.hosts[-1]
+
+    def start(self, sender: SenderMachine) -> None:
+        self.sender = sender
+        self._wake_sender(self.now)
+
+    def run(self, until: float, done: Callable[[], bool] = lambda: False) -> None:
+        """Run until the time is up, nothing is left to happen, or `done` says so."""
+        while self._agenda and self._agenda[0][0] <= until and not done():
+            self.now, _, action = heapq.heappop(self._agenda)
+            action()
+
+    def multicast(self, datagrams: list[Buffer]) -> None:
+        passing = [(at, d) for d in datagrams for at in self.shared.arrivals(len(d), self.now)]
+        for host in self.hosts:
+            if host.paused_until == inf:
+                continue
+            inbox, arrivals = host.inbox, host.down.arrivals
+            for sent, datagram in passing:
+                for at in arrivals(len(datagram), sent):
+                    if inbox and at < inbox[-1][0]:
+                        insort(inbox, (at, datagram), key=_TIME)
+                    else:
+                        inbox.append((at, datagram))
+            if inbox:
+                self._wake_host(host, inbox[0][0] + host.nap)
+
+    def _wake_sender(self, time: float) -> None:
+        if time < self._sender_wake_at:
+            self._sender_wake_at = time
+            self.at(time, partial(self._run_sender, time))
+
+    def _run_sender(self, planned: float) -> None:
+        sender = self.sender
+        if planned != self._sender_wake_at:
+            return
+        self._sender_wake_at = inf
+        if not sender:
+            return
+        datagrams: list[Buffer] = [
+            datagram for burst in sender.poll_transmit(self.now) for datagram in burst.datagrams()
+        ]
+        sender.handle_sent(self.now, self.now)
+        for datagram in datagrams if self.tap else ():
+            self._show(datagram)
+        if datagrams:
+            self.multicast(datagrams)
+        self.sender_events += ((self.now, event) for event in sender.poll_events())
+        if sender.summary:
+            self.sender = None
+        else:
+            self._wake_sender(max(sender.deadline(), self.now + _TURN))
+
+    def _show(self, datagram: Buffer) -> None:
+        if self.tap:
+            self.tap(datagram)
+
+    def _deliver_ack(self, datagram: Buffer, host: Host) -> None:
+        if self.sender:
+            self.ack_times.append(self.now)
+            self.sender.handle_datagram(datagram, (host.address, 1), self.now)
+            self._wake_sender(max(self.sender.deadline(), self.now + _TURN))
+
+    def _wake_host(self, host: Host, time: float) -> None:
+        time = max(time, host.paused_until, self.now)
+        if time < host.wake_at:
+            host.wake_at = time
+            self.at(time, partial(self._run_host, host, time))
+
+    def _run_host(self, host: Host, planned: float) -> None:
+        if planned != host.wake_at:
+            return
+        host.wake_at, now, machine = inf, self.now, host.machine
+        if now >= host.paused_until:
+            due = bisect_right(host.inbox, now, key=_TIME)
+            kept = host.inbox[: min(due, host.buffer_size // _CHARGE)]
+            del host.inbox[:due]
+            if kept:
+                datagrams = [host.tamper(data) if host.tamper else data for _, data in kept]
+                times = [at for at, _ in kept]
+                machine.handle_batch(_Batch(datagrams, host.buffer_size, times, host.drops), now)
+            host.drops += due - len(kept)
+            for datagram, _ in machine.poll_transmit(now):
+                self._show(datagram)
+                self.ack_bytes += len(datagram) + _FRAMING
+                for at in host.up.arrivals(len(datagram), now):
+                    self.at(at, partial(self._deliver_ack, datagram, host))
+            host.events += ((now, event) for event in machine.poll_events())
+        if machine.finished:
+            host.paused_until = inf
+        arrival = host.inbox[0][0] + host.nap if host.inbox else inf
+        self._wake_host(host, max(now + _TURN, min(arrival, machine.deadline(now))))

@@ -1,0 +1,148 @@
+"""One incoming transfer on disk, from its manifest to its commit."""
+
+import errno
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from idnc_net.errors import TransferError, describe
+from idnc_net.protocol.messages import Offer, Phase
+from idnc_net.protocol.ports import Store
+from idnc_net.protocol.wire import Buffer
+from idnc_net.storage import manifest, records
+from idnc_net.storage.body import Body, Context
+from idnc_net.storage.catalog import Catalog, Refetcher
+from idnc_net.storage.chunked import ChunkedBody
+from idnc_net.storage.destination import Destination
+from idnc_net.storage.disk import Cancellation
+from idnc_net.storage.journal import Journal
+from idnc_net.storage.layout import Layout
+from idnc_net.storage.ordered import OrderedBody
+from idnc_net.storage.targets import Target
+from idnc_net.text import printable
+
+
+class Intake(Store):
+    """Slow steps run in `workers`, one at a time; `work` picks up their results."""
+
+    def __init__(self, offer: Offer, destination: Destination, workers: Executor) -> None:
+        super().__init__()
+        self._offer = offer
+        self._destination = destination
+        self._workers = workers
+        self._refetcher = Refetcher(self)
+        self._catalog: Catalog | None = Catalog(offer, self, self._refetcher)
+        self._cancellation = Cancellation()
+        self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
+        self._target: Target | None = None
+        self._body: Body | None = None
+        self._discard = False
+
+    def _failure(self, error: OSError) -> TransferError:
+        # Partial data must not keep a disk full.
+        self._discard = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        where = printable(self._target.label) if self._target else "the output"
+        return TransferError(f"cannot write to {where}: {describe(error)}")
+
+    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
+        assert self._catalog
+        described = max(0, self._offer.data_start - first)
+        if described:
+            self._catalog.write(first, payloads[:described])
+        if described < len(payloads):
+            assert self._body
+            try:
+                self._body.write(first + described, payloads[described:])
+            except OSError as error:
+                raise self._failure(error) from error
+
+    def read(self, block: int) -> Buffer:
+        if block < self._offer.data_start:
+            assert self._catalog
+            return self._catalog.read(block)
+        assert self._body
+        try:
+            return self._body.read(block)
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def work(self, now: float) -> bool:
+        try:
+            return self._step(now) or bool(self._job and self._job[0].done())
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def _offload(self, function: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        self._job = self._workers.submit(function), then
+
+    def _step(self, now: float) -> bool:
+        assert self._catalog
+        if self._job and self._job[0].done():
+            (future, then), self._job = self._job, None
+            then(future.result())
+        if self.phase >= Phase.FINISHING:
+            return False
+        if self._body is None:
+            if not self._job and (packed := self._catalog.manifest()) is not None:
+                self._offload(lambda: self._accept(packed), self._begin)
+            return False
+        busy = self._body.work(now)
+        if self._body.complete:
+            assert self._target
+            self.phase = Phase.FINISHING
+            self._offload(self._target.commit, self._finish)
+        return busy
+
+    def _accept(self, packed: bytes) -> tuple[Layout, Journal]:
+        offer = self._offer
+        layout = Layout(manifest.unpack(packed), offer.block_size, offer.manifest_blocks)
+        if replace(layout.offer(), name=offer.name) != offer:
+            raise TransferError("refused the manifest: it does not agree with the announcement")
+        identity = Journal(records.digest(packed), offer.name, offer.block_size)
+        self._target = self._destination.open(layout, identity)
+        return layout, identity
+
+    def _begin(self, accepted: tuple[Layout, Journal]) -> None:
+        assert self._catalog
+        layout, target = accepted[0], self._target
+        if target is None:
+            self._finish(())
+            return
+        self._catalog.want_all()
+        self.accepted = True
+        self.revision += 1
+        context = Context(
+            self,
+            *accepted,
+            self._catalog,
+            self._refetcher,
+            target,
+            self._cancellation,
+            self._offload,
+        )
+        in_order = target.files and (layout.stream or not target.seekable)
+        self._body = OrderedBody(context) if in_order else ChunkedBody(context)
+
+    def _finish(self, paths: tuple[str, ...]) -> None:
+        self.paths, self.phase, self._discard = paths, Phase.DONE, True
+
+    def close(self) -> None:
+        if self._cancellation.is_set():
+            return
+        self._cancellation.set()
+        if self._job:
+            self._job[0].add_done_callback(lambda _: self._release())
+        else:
+            self._release()
+
+    def _release(self) -> None:
+        # A stream cannot be resumed, so its part is of no use.
+        discard = self._discard or (self._offer.end is None and self._body is not None)
+        if self._body and not discard:
+            with suppress(OSError):
+                self._body.suspend()
+        if self._target:
+            self._target.close(discard=discard)
+        self._body = self._target = self._catalog = self._job = None
