@@ -57,9 +57,13 @@ cdef class Search:
     cdef inline void reach(self, Py_ssize_t packet, bint afresh) noexcept:
         cdef Py_ssize_t word
         for word in range(self.words):
-            self.reachable[word] = self.useful[packet, word] | (0 if afresh else self.reachable[word])
+            if afresh:
+                self.reachable[word] = 0
+            self.reachable[word] |= self.useful[packet, word]
 
-    cdef int expand(self, Py_ssize_t depth, int64_t value, Option *given, Py_ssize_t count) except -1:
+    cdef int expand(
+        self, Py_ssize_t depth, int64_t value, Option *given, Py_ssize_t count
+    ) except -1:
         """Try each of the packets `given`. The memory after them is this call's to use."""
         cdef const uint64_t *free = &self.free[depth, 0]
         cdef const uint64_t *served = &self.served[depth, 0]

@@ -24,7 +24,7 @@ def pick(state: State, max_packets: int, norm: float, budget: int) -> list[int] 
     for layer in LAYERS:
         live = candidates(state, packets, layer)
         rows = np.flatnonzero(live.any(axis=1))
-        served = live[rows][:, packets].any(axis=1)
+        served = np.asarray(live[rows][:, packets].any(axis=1))
         live[:, packets] = False
         columns = np.flatnonzero(live.any(axis=0))
         if not len(columns) or len(packets) == max_packets:

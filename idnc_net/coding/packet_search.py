@@ -7,8 +7,10 @@ from idnc_net.coding.layers import without_idle
 from idnc_net.coding.state import HAS, WANTS, State
 from idnc_net.coding.weights import receiver_weights
 
-PATIENCE = 16
-TENURE = 5
+# Moves without a new best before the search stops. Up to 150 cost time and saved no packets.
+PATIENCE = 8
+# Moves for which a flip may not be undone: enough to leave a local optimum by a swap.
+TENURE = 3
 
 
 def pick(state: State, max_packets: int, norm: float) -> list[int]:

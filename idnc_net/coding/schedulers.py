@@ -12,8 +12,8 @@ from idnc_net.coding.state import WANTS, State
 COMPILED: bool = native.AVAILABLE
 NAMES = ("mwvs", "greedy", "mwc", "mc", "mc-search", "rnd", "uncoded")
 
-# Far beyond the paper's 10. By here all weight has gone to the neediest receiver.
-MAX_NORM = 100
+# Thrice the largest in the paper. By here nearly all weight has gone to the neediest receiver.
+MAX_NORM = 30
 
 Pick = Callable[[State, int], list[int]]
 
