@@ -10,7 +10,9 @@ from typing import NamedTuple
 from idnc_net.errors import UsageError
 from idnc_net.text import printable, read_text
 
-_NUMBER = re.compile(r"[+-]?\d{1,9}(?:[.,]0*)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?\d{1,9}(?:[.,]0*)?(?:e[+-]?0+)?", re.ASCII | re.IGNORECASE)
+# A comment, Excel's hint or a Markdown fence. A bare # could start a cell such as #REF!.
+_NOT_DATA = re.compile(r"\s*(#+(\s|$)|sep=|```)")
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 # The corner cell that marks the column below it as names, even if those are numbers.
@@ -39,18 +41,18 @@ def read_matrix(path: str | os.PathLike[str]) -> Table:
 
 def _number(field: str) -> int | None:
     field = field.translate(_DASHES).removeprefix("'")  # how a spreadsheet marks -1 as text
-    return int(re.split("[.,]", field)[0]) if _NUMBER.fullmatch(field) else None
+    return int(re.split("[.,eE]", field)[0]) if _NUMBER.fullmatch(field) else None
 
 
 def _is_text(field: str) -> bool:
-    return any(map(str.isalpha, field))
+    return any(map(str.isalpha, field)) and _number(field) is None
 
 
 def _rows(text: str) -> list[_Row]:
     if "\0" in text:
         raise UsageError("this is not text; save it as CSV in UTF-8")
     text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
-    lines = ["" if line.lstrip().startswith(("#", "sep=")) else line for line in text.split("\n")]
+    lines = ["" if _NOT_DATA.match(line) else line for line in text.split("\n")]
     # The last row decides, as a title may hold any punctuation. A comma may be a decimal one.
     last = next((line.strip(" ") for line in reversed(lines) if re.search("[01]", line)), "")
     delimiter = next((d for d in ";|" if d in last), "\t" if "\t" in last.strip() else ",")
@@ -114,7 +116,7 @@ def _is_header(fields: list[str]) -> bool:
     if all(map(_is_text, fields[1:])) and any(map(_is_text, fields)):
         return len(fields) == 1 or _number(fields[0]) is None
     if _CORNER.fullmatch(fields[0]) and not re.search(r"\d", fields[0]):
-        return _counts_up(fields[1:], 1 if len(fields) > 2 else 2)
+        return _counts_up(fields[1:], 1 if fields[0] and len(fields) > 2 else 2)
     return _counts_up(fields, 3) or (_is_text(fields[0]) and _counts_up(fields[1:], 3))
 
 

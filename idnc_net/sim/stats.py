@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Student's t at 97.5% for 1 to 4 degrees of freedom, where the series below is too coarse.
-_FEW = (12.706, 4.303, 3.182, 2.776)
+# Student's t at 97.5% for 1 to 5 degrees of freedom, where the series below is too coarse.
+_FEW = (12.706, 4.303, 3.182, 2.776, 2.571)
 _NORMAL = 1.959964
 
 
