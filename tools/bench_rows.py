@@ -9,8 +9,8 @@ OURS = "idnc-net"
 BARE = "bare"
 FEC = "udpcast-fec"
 MEGA = 1_000_000
-# Twice the slowest peer's time on any row, so that a stalled run costs little.
-TIME_LIMIT = 60
+# Twice the slowest peer's time on any row on a busy machine, so that only a stall reaches it.
+TIME_LIMIT = 120
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +24,8 @@ class Row:
     port_rate: float | None = None
     # idnc-net loses packets of every size, both ways. Peers never do: they can stall on that.
     each_way: bool = False
+    # NORM takes as long as all the others together, so some side rows go without it.
+    with_norm: bool = True
     max_air: float | None = None
     max_seconds: float | None = None
     max_feedback: float | None = None
@@ -49,6 +51,8 @@ class Row:
         lossy = bool(self.loss or self.shared_loss)
         if tool == BARE:
             return not (lossy or self.cap or self.port_rate)
+        if tool == "norm":
+            return self.with_norm
         return lossy or tool != FEC
 
     def scaled(self, factor: float) -> "Row":
@@ -78,11 +82,11 @@ ROWS = (
     Row(name="each-way", receivers=16, loss=0.1, each_way=True, size=20 * MEGA, cap=100 * MEGA,
         max_ratio=1, ratio_to="udpcast", max_air=1.22, max_feedback=0.02),
     Row(name="ports", receivers=8, loss=0.1, size=40 * MEGA, port_rate=100 * MEGA,
-        max_ratio=1, ratio_to="udpcast", max_air=1.3),
+        max_ratio=1, ratio_to="udpcast", max_air=1.3, with_norm=False),
     Row(name="shared", receivers=16, shared_loss=0.1, size=20 * MEGA, cap=100 * MEGA,
-        max_air=1.18),
+        max_air=1.18, with_norm=False),
     Row(name="single", receivers=1, size=200 * MEGA,
-        max_ratio=2, ratio_to=BARE),
+        max_ratio=2, ratio_to=BARE, with_norm=False),
     Row(name="tiny", receivers=4, size=1000,
         max_seconds=0.6),
 )  # fmt: skip

@@ -64,7 +64,8 @@ def _sweep(
         for x in xs:
             axes.plot([x + shift] * len(points[x]), points[x], "k.", markersize=3)
     if not numeric:
-        axes.set_xticks(range(len(ticks)), list(map(_literal, ticks)), rotation=15)
+        names = [_literal(tick).replace(" ", "\n") for tick in ticks]
+        axes.set_xticks(range(len(ticks)), names, fontsize=8)
     axes.set(xlabel=key, ylabel=name)
 
 

@@ -16,6 +16,10 @@ from idnc_net.units import format_rate, format_size
 # More lines of one kind than this would push the figures off the screen. The JSON has them all.
 _MAX_LINES = 8
 _COUNTERS = ("source_packets", "repair_packets", "coded_packets", "plain_repairs", "fallbacks")
+_PACKETS = (
+    "{source_packets} source, {repair_packets} repairs ({coded_packets} coded) "
+    "in place of {plain_repairs} plain ones, {fallbacks} fallbacks"
+)
 
 
 def setting_text(value: object) -> str:
@@ -51,9 +55,8 @@ def describe_result(result: Result) -> str:
             times.sort(key=lambda entry: entry[1])
             times = [(f"first {times[0][0]}", times[0][1]), (f"last {times[-1][0]}", times[-1][1])]
         rows.append(("finished", ", ".join(f"{name} {at:.2f} s" for name, at in times)))
-    if (summary := sender.summary) and (known := [key for key in _COUNTERS if key in summary]):
-        counts = (f"{summary[key]} {key.removesuffix('_packets')}" for key in known)
-        rows.append(("packets", ", ".join(counts).replace("_", " ")))
+    if sender.summary and all(key in sender.summary for key in _COUNTERS):
+        rows.append(("packets", _PACKETS.format_map(sender.summary)))
     memory = format_size(max(receiver.peak_memory for receiver in receivers))
     cpu = max(receiver.cpu_seconds for receiver in receivers)
     socket_drops = sum(receiver.socket_drops for receiver in receivers)

@@ -30,9 +30,10 @@ _TICK = 0.02
 # The memory of the sender and of this many receivers, in turn, is sampled at each interval.
 _MEMORY_INTERVAL = 0.1
 _MEMORY_BATCH = 16
-# Hundreds of interpreters that start on two cores need about a third of a second each.
-_READY_SECONDS = 20
-_READY_SECONDS_EACH = 2
+# Enough to keep the cores busy. Hundreds at once would starve the rest of the machine.
+_STARTING_AT_ONCE = 8
+# A program starts in under a second; this allows for a profiler and a busy machine.
+_READY_SECONDS = 60
 # How long receivers may take to report after the sender's success, and to end when told to.
 _SETTLE_SECONDS = 1
 _STOP_SECONDS = 10
@@ -180,17 +181,25 @@ class _Trial:
         return [self.lives[host][-1] for host in hosts if self.lives[host]]
 
     def _start_receivers(self) -> None:
-        processes = {host: self._start(host) for host in self.job.waiting}
-        deadline = time.monotonic() + _READY_SECONDS + _READY_SECONDS_EACH * len(processes)
-        for host, process in processes.items():
-            while process.poll() and not self.tool.is_ready(process):
-                if time.monotonic() > deadline:
-                    raise HarnessError(f"{host} did not get ready: {process.last_words()}")
-                process.sleep(_TICK)
-            if process.exit_code is not None:
-                kind = UsageError if process.exit_code == _EXIT_USAGE else HarnessError
-                raise kind(f"{host} ended before it was ready: {process.last_words()}")
-            process.sample_memory()
+        waiting = self.job.waiting
+        for index, host in enumerate(waiting):
+            if index >= _STARTING_AT_ONCE:
+                self._await_ready(waiting[index - _STARTING_AT_ONCE])
+            self._start(host)
+        for host in waiting[-_STARTING_AT_ONCE:]:
+            self._await_ready(host)
+
+    def _await_ready(self, host: str) -> None:
+        process = self.lives[host][-1]
+        deadline = time.monotonic() + _READY_SECONDS
+        while process.poll() and not self.tool.is_ready(process):
+            if time.monotonic() > deadline:
+                raise HarnessError(f"{host} did not get ready: {process.last_words()}")
+            process.sleep(_TICK)
+        if process.exit_code is not None:
+            kind = UsageError if process.exit_code == _EXIT_USAGE else HarnessError
+            raise kind(f"{host} ended before it was ready: {process.last_words()}")
+        process.sample_memory()
 
     def _start_tcp(self) -> None:
         flow = [sys.executable, "-m", "idnc_net.testbed.tcp_flow"]
