@@ -9,10 +9,12 @@ from idnc_net.protocol.repair import Work
 
 # Timers have 1 ms steps, so packets leave in bursts of about this length.
 _BURST_SECONDS = 0.002
+# At high rates, one full UDP_SEGMENT send is burst enough for a switch's buffer.
+_BURST_BYTES = 65000
 # Lost time may be made up for this long: briefly near a bottleneck, longer under a mere cap.
 _CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.02
 # Bounds one pass, so that ACKs are read between passes. Four full UDP_SEGMENT sends.
-_PASS_BYTES = 4 * 65000
+_PASS_BYTES = 4 * _BURST_BYTES
 # Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
 _PLAN_SECONDS = 0.02
 _PLAN_PACKETS = (32, 720)
@@ -28,7 +30,6 @@ class Feeder:
         self._packet_size = packet_size
         self._work: Work | None = None
         self._paid_until = -inf
-        self._paid_bytes = 0
 
     def needs_feedback(self) -> bool:
         shut = self._outbox.seq >= self._pace.window_end
@@ -62,7 +63,7 @@ class Feeder:
                 self._planner.sent(self._work, outbox.seq - 1)
                 self._work = None
         self._paid_until += (outbox.wire_bytes - before) / pace.rate
-        burst = min(max(_BURST_SECONDS, packet_time), packet_time * _PASS_BYTES / self._packet_size)
+        burst = min(max(_BURST_SECONDS, packet_time), _BURST_BYTES / pace.rate)
         self.deadline = self._paid_until + burst * 1.001
         if stuck and not (room > 0 and self._planner.unfinished):
             self.deadline = inf

@@ -7,7 +7,13 @@ _CALM_PACKETS = 300
 # Older packets fade out, so that estimates follow a changing link.
 _MEMORY = 3000
 # Loss this little above the path's own is not worth slowing down for.
-_TOLERANCE = 0.03
+_TOLERANCE = 0.02
+# The length of a run of losses, until some have been seen.
+_ASSUMED_BURST = 4
+# With this many packets, the overall loss is a sound upper bound for the path's own.
+_TRUSTED = 3 * _CALM_PACKETS
+# The first rate may already be too high, so much loss is believed only after slowing down.
+_MOST_UNTESTED, _MOST_TESTED = 0.25, 0.8
 
 
 class _Tally:
@@ -15,10 +21,10 @@ class _Tally:
         self.sent = self.lost = self.gaps = 0.0
 
     def add(self, sent: float, lost: float, gaps: float, memory: float = _MEMORY) -> None:
-        keep = min(1.0, memory / max(1.0, self.sent + sent))
-        self.sent = (self.sent + sent) * keep
-        self.lost = (self.lost + lost) * keep
-        self.gaps = (self.gaps + gaps) * keep
+        keep = min(1.0, max(0.0, memory - sent) / max(1.0, self.sent))
+        self.sent = self.sent * keep + sent
+        self.lost = self.lost * keep + lost
+        self.gaps = self.gaps * keep + gaps
 
     @property
     def loss(self) -> float:
@@ -34,6 +40,7 @@ class LossWatch:
         self._suspect = _Tally()
         self._excess = 0.0
         self._to_learn = _CALM_PACKETS
+        self._most_own = self._most_next = _MOST_UNTESTED
 
     @property
     def loss(self) -> float:
@@ -47,36 +54,36 @@ class LossWatch:
     def suspicious(self) -> bool:
         return self._excess > 0
 
-    def _own_loss(self) -> float:
-        return min(self._calm.loss, self._all.loss)
-
-    def passed(self, sent: float, lost: float) -> float:
-        """The share of these packets that got through the bottleneck."""
-        return min(1.0, max(0.05, (1 - lost / sent) / (1 - self._own_loss())))
+    @property
+    def own_loss(self) -> float:
+        """The loss that the path has at any rate."""
+        overall = self._all.loss if self._all.sent > _TRUSTED else 1.0
+        return min(self._calm.loss, overall, self._most_own)
 
     def observe(self, sent: int, lost: int, gaps: int, calm: bool) -> float | None:
-        """If loss has clearly risen, return the share of packets that the bottleneck passes."""
+        """If loss has clearly risen, return what it has risen to, and start to learn again."""
         self._all.add(sent, lost, gaps)
         if calm:
+            if self._to_learn == _CALM_PACKETS:
+                self._calm = _Tally()
+                self._most_own = self._most_next
             self._calm.add(sent, lost, gaps)
             self._to_learn -= sent
-            self._excess = 0.0
-            self._suspect = _Tally()
+            self._excess, self._suspect = 0.0, _Tally()
             return None
-        own = self._own_loss()
-        burst = min(30.0, max(1.0, self._all.lost / max(1.0, self._all.gaps)))
+        own = self.own_loss
+        burst = max(1.0, (self._calm.lost + _ASSUMED_BURST) / (self._calm.gaps + 1))
         variance = max(0.01, own * (1 - own)) * (2 * burst - 1)
-        slack = _TOLERANCE + min(0.15, 2 * sqrt(variance / max(1.0, self._calm.sent)))
+        slack = _TOLERANCE + min(0.15 * (1 - own), 2 * sqrt(variance / max(1.0, self._calm.sent)))
         self._excess = max(0.0, self._excess + lost - sent * (own + slack))
         if not self._excess:
             self._suspect = _Tally()
             return None
-        self._suspect.add(sent, lost, gaps)
+        self._suspect.add(sent, lost, gaps, memory=_CALM_PACKETS / 2)
         # By chance alone, the sum passes this about once in e^10 tries.
         if self._excess < 8 + 5 * variance / slack:
             return None
-        passed = self.passed(self._suspect.sent, self._suspect.lost)
+        risen, self._most_next = self._suspect.loss, _MOST_TESTED
         self._excess, self._suspect, self._to_learn = 0.0, _Tally(), _CALM_PACKETS
-        for tally in (self._all, self._calm):  # the link itself may have changed: let that show
-            tally.add(0, 0, 0, memory=_CALM_PACKETS / 2)
-        return passed
+        self._all.add(0, 0, 0, memory=_CALM_PACKETS)  # the link itself may have changed
+        return risen

@@ -6,6 +6,7 @@ show a delay, loss above the path's own takes its place. All rates are bytes a s
 """
 
 from math import inf
+from typing import NamedTuple
 
 from idnc_net.protocol.losswatch import LossWatch
 from idnc_net.protocol.messages import Ack
@@ -28,6 +29,18 @@ _SAMPLE_SECONDS = 0.003
 _DEEP_FOR = 5.0
 
 
+class _Sample(NamedTuple):
+    """What happened between two ACKs."""
+
+    sent: int
+    lost: int
+    gaps: int
+    send_rate: float
+    arrival_rate: float  # of all that was sent, as if none were lost
+    queue: float
+    paused: bool  # the sender ran out of work meanwhile, so the rates say little
+
+
 class Path:
     def __init__(self, rate: float, packet_size: int) -> None:
         self.capacity = inf  # until a bottleneck shows
@@ -41,6 +54,7 @@ class Path:
         self._queue = self._jitter = 0.0
         self._target = _TARGET_QUEUE
         self._peak = 0.0
+        self._delivered = 0.0  # at the last rise of loss, until the random loss is known again
         self._congested_at = self._deep_at = -inf
 
     @property
@@ -64,7 +78,7 @@ class Path:
         queue = max(0.0, ack.arrived - departure.after - self._base_delay)
         self._jitter += (min(abs(queue - self._queue), 2 * _TARGET_QUEUE) - self._jitter) / 16
         standing, self._queue = min(queue, self._queue), queue
-        self._steer(
+        sample = _Sample(
             sent,
             min(sent, max(-sent, lost)),
             max(0, ack.gaps - earlier.gaps),
@@ -72,50 +86,55 @@ class Path:
             size / max(ack.arrived - earlier.arrived, elapsed / 2),
             standing,
             departure.pauses != departed.pauses,
-            now,
         )
-
-    def _steer(
-        self,
-        sent: int,
-        lost: int,
-        gaps: int,
-        send_rate: float,
-        arrival_rate: float,
-        queue: float,
-        paused: bool,
-        now: float,
-    ) -> None:
         target = max(self._target, 4 * self._packet_size / self.allowed) + 2 * self._jitter
-        queued = queue > target / 2
-        if queue > _TARGET_QUEUE * 0.75:
+        if standing > 1.5 * max(target, _TARGET_QUEUE):
             self._deep_at = now
-        overdriven = send_rate > 1.2 * self.capacity  # a straggler's lot, or just after a cut
-        learning = self.losses.learning and not overdriven
-        if now - self._deep_at < _DEEP_FOR:
-            calm = self._queue < target / 2 or (learning and self._queue < 1.5 * target)
+        if not self._heed_loss(sample, target, now):
+            self._heed_delay(sample, target, now)
+
+    def _heed_loss(self, sample: _Sample, target: float, now: float) -> bool:
+        """True while loss decides the rate.
+
+        When loss rises, the rate falls to what was delivered, which is below the bottleneck
+        whatever the random loss is. There the random loss is measured, and then allowed for.
+        """
+        losses, short_queue = self.losses, self._queue < target / 2
+        if self._delivered:
+            calm = sample.send_rate < 1.1 * self.capacity
         else:
-            calm = learning and (self.capacity < inf or self._queue < target / 2)
-        passed = self.losses.observe(sent, lost, gaps, calm)
-        if passed is not None:
-            self._peak = (self.allowed if paused else arrival_rate) * passed
-            self._limit(0.9 * self._peak, now)
+            calm = short_queue and (losses.learning or now - self._deep_at < _DEEP_FOR)
+        risen = losses.observe(sample.sent, sample.lost, sample.gaps, calm)
+        if risen is not None:
+            offered = self.allowed if sample.paused else sample.arrival_rate
+            self._delivered = offered * (1 - risen)
+            self._limit(0.95 * self._delivered, now)
             self._target = min(_TARGET_QUEUE, max(_MIN_TARGET_QUEUE, self._queue / 2))
-        elif queued and not paused:
-            through = arrival_rate * (self.losses.passed(sent, lost) if overdriven else 1)
-            self._peak = max(self._peak, min(through, send_rate))
-            gain = 1 + (target - queue) / max(_STEERING, 4 * self.rtt)
+        elif self._delivered and not (losses.learning and (calm or losses.suspicious)):
+            self._peak, self._delivered = self._delivered / (1 - losses.own_loss), 0.0
+            self._limit(0.95 * self._peak, now)
+            return True
+        return bool(self._delivered)
+
+    def _heed_delay(self, sample: _Sample, target: float, now: float) -> None:
+        through = min(sample.send_rate, sample.arrival_rate)
+        if sample.queue > target / 2:
+            if sample.paused:
+                return
+            through = sample.arrival_rate
+            if sample.send_rate > 1.2 * self.capacity:  # overflowing: a straggler's lot
+                through *= min(1.0, (1 - sample.lost / sample.sent) / (1 - self.losses.own_loss))
+            self._peak = max(self._peak, min(through, sample.send_rate))
+            gain = 1 + (target - sample.queue) / max(_STEERING, 4 * self.rtt)
             self._limit(max(through * max(0.6, gain), self._peak * _LEAST_SHARE), now)
+        elif self.losses.suspicious:
+            return
         elif self.capacity == inf:
-            proven = min(send_rate, arrival_rate, self._ramp)
-            if not queued and not self.losses.suspicious:
-                self._ramp = max(self._ramp, 2 * proven)
-        elif not (
-            queued or self.losses.suspicious or (learning and now > self._deep_at + _DEEP_FOR)
-        ):
+            self._ramp = max(self._ramp, 2 * min(through, self._ramp))
+        else:
             # Probe gently near a known limit, and ever faster while none shows.
-            gain = min(2.0, 1.04 + 0.5 * (now - self._congested_at))
-            self.capacity = max(self.capacity, min(send_rate, arrival_rate) * gain)
+            gain = min(2.0, 1.02 + 0.3 * (now - self._congested_at))
+            self.capacity = max(self.capacity, through * gain)
             if now - self._congested_at > _DEEP_FOR:
                 self._target = _TARGET_QUEUE
 
