@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from idnc_net.events import Event, Notice
+from idnc_net.protocol.advice import explain_drops, notable_drops
 from idnc_net.protocol.messages import Phase, Refusal
 from idnc_net.protocol.pace import Pace
 from idnc_net.protocol.peer import Peer
@@ -17,8 +18,6 @@ _PROBE_AFTER = 1.0
 # Each round of probes narrows the largest size that arrives eightfold, loss permitting.
 _PROBES = 8
 _PROBING_SECONDS = 3.0
-# Fewer drops than this cost too little to mention.
-_NOTABLE_DROPS = 200
 
 
 @dataclass
@@ -60,12 +59,8 @@ class Doctor:
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
                 self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
-            if peer.ack.drops > max(_NOTABLE_DROPS, peer.ack.heard / 50):
-                message = (
-                    f"{peer} dropped {peer.ack.drops} packets in its own socket buffer, not on "
-                    "the network: raise net.core.rmem_max there, or lighten its load"
-                )
-                self._tell(peer, "socket_drops", message)
+            if notable_drops(peer.ack.drops, peer.ack.heard):
+                self._tell(peer, "socket_drops", f"{peer} {explain_drops(peer.ack.drops)}")
             self._check_hearing(peer, chart, data_sent, now)
 
     def _tell(self, peer: Peer, code: str, message: str) -> None:

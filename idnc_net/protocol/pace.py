@@ -22,6 +22,8 @@ _RAMP_PATIENCE = 0.3
 _DRAIN_PERIOD, _DRAIN_SECONDS = 10.0, 0.05
 # Up to this ACK gap, receivers' buffers alone cover the wait for feedback.
 _COVERED_GAP = 0.004
+# Packets that may go before any has been seen to arrive. The link may be a very slow one.
+_FIRST_WINDOW = 32
 
 
 @dataclass
@@ -111,12 +113,12 @@ class Pace:
         unreported = flowing * 4 * max(0.0, gap - _COVERED_GAP)
         # Four ACKs in a row are seldom lost: beyond that, feedback has stopped.
         unanswered = 32 + self.rate / self._packet_size * (self.rtt + 4 * max(gap, ACK_PERIOD))
-        return {
-            peer: peer.ack.seq
-            + 2
-            + int(min(unanswered, (peer.ack.room + unreported) * peer.room_share + on_the_way))
-            for peer in peers
-        }
+        ends = {}
+        for peer in peers:
+            room = (peer.ack.room + unreported) * peer.room_share + on_the_way
+            proven = _FIRST_WINDOW + 3 * peer.ack.heard
+            ends[peer] = peer.ack.seq + 2 + int(min(unanswered, room, proven))
+        return ends
 
     def _judge_windows(self, ends: dict[Peer, int], seq: int, elapsed: float, now: float) -> None:
         typical = sorted(self.pacing, key=ends.__getitem__)[len(self.pacing) // 2]

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
 from idnc_net.protocol import wire
+from idnc_net.protocol.advice import explain_drops, explain_refusal, notable_drops
 from idnc_net.protocol.arrivals import Arrivals
 from idnc_net.protocol.decoder import Decoder
-from idnc_net.protocol.messages import Ack, Beacon, Phase, Refusal, Standing, pack_ack
+from idnc_net.protocol.messages import Ack, Beacon, Phase, Standing, pack_ack
 from idnc_net.protocol.ports import Arrival, Store
 from idnc_net.protocol.report import pack_report
 from idnc_net.protocol.wire import Packet
@@ -72,7 +73,7 @@ class Reception:
         self._gap = beacon.gap
         self._reason = ""
         self._urgent = True
-        self._busy = self._warned = self._announced = False
+        self._busy = self._warned = self._told_drops = self._announced = False
         self._acked_at = self._reported_at = -1e9
         self._acked_seq = self._reported_seq = packet.seq - 1
         self._revision = self._rejected = 0
@@ -124,6 +125,9 @@ class Reception:
         self._drops += max(0, arrival.drops - self._newest.drops)
         self._newest, self.heard_at = arrival, now
         self.origin = arrival.origin
+        if notable_drops(self._drops, self._arrivals.heard) and not self._told_drops:
+            self._told_drops = True
+            self._emit(Notice("socket_drops", f"this host {explain_drops(self._drops)}"))
 
     def fail(self, reason: str) -> None:
         if self.phase >= Phase.DONE:
@@ -252,19 +256,3 @@ class Reception:
         progress = store.floor, store.done_bytes, store.total_bytes
         settled = max(0, self._arrivals.settled(now))
         return Standing(settled, report, *progress, self._data_packets, self._largest)
-
-
-def explain_refusal(code: int, detail: int) -> str:
-    if code == Refusal.LATE:
-        return "joined too late: the sender no longer has that part of the stream"
-    if code == Refusal.FULL:
-        return f"the sender already has its limit of {detail} receivers"
-    if code == Refusal.MTU:
-        block_size = detail - wire.BLOCK_OVERHEAD
-        cure = "check the path's MTU"
-        if block_size >= wire.MIN_BLOCK_SIZE:
-            cure = f"raise the path's MTU, or send with --block-size {block_size}"
-        return f"small packets arrive, but none over {detail} bytes of UDP payload: {cure}"
-    if code == Refusal.DEAF:
-        return "announcements arrive, but no data packets do: check for a filter on the path"
-    return f"refused by the sender (code {code})"

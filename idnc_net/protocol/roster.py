@@ -5,10 +5,10 @@ from itertools import islice
 
 from idnc_net.events import Event, Finished, Joined
 from idnc_net.protocol import wire
+from idnc_net.protocol.advice import explain_refusal
 from idnc_net.protocol.messages import Ack, Phase, Refusal
 from idnc_net.protocol.path import Path
 from idnc_net.protocol.peer import Peer
-from idnc_net.protocol.reception import explain_refusal
 from idnc_net.protocol.sendlog import Departure
 
 # Four times the largest group tested. Each costs the sender up to 100 KB.

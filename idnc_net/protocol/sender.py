@@ -1,6 +1,6 @@
 """The sender's state machine: gather receivers, feed them, and end when each has had its say."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -302,9 +302,12 @@ class SenderMachine:
 
     def _finish(self, reason: str | None, now: float) -> None:
         outbox = self._outbox
-        beacon = replace(Beacon(self._source.offer), bye=reason or "")
+        offer = self._source.offer
+        answers = self._roster.take_answers(offer.control_size - _BEACON_FIELDS)
         for _ in range(_BYE_COPIES):
-            outbox.add_beacon(beacon)
+            if answers[-1]:  # a refusal explains more than the goodbye does
+                outbox.add_beacon(Beacon(offer, refuse=answers[-1]))
+            outbox.add_beacon(Beacon(offer, bye=reason or ""))
         self.summary = Summary(
             reason is None,
             reason,

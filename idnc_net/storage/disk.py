@@ -14,6 +14,7 @@ from idnc_net.protocol.wire import Buffer
 _OPEN_FILES = 64
 # How soon a thread that waits on a pipe notices that its transfer is over.
 _POLL_MS = 100
+_IOV_MAX = 1024
 _syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
 
 
@@ -74,7 +75,7 @@ def explained(action: str) -> Iterator[None]:
 
 def write_at(descriptor: int, parts: Sequence[Buffer], offset: int, length: int) -> None:
     """Write all `length` bytes. After a short write, the next attempt names the cause."""
-    written = os.pwritev(descriptor, parts, offset)
+    written = os.pwritev(descriptor, parts[:_IOV_MAX], offset)
     while written < length:
         written += os.pwrite(descriptor, b"".join(parts)[written:], offset + written)
 

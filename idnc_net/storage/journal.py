@@ -38,7 +38,7 @@ def unpack(data: bytes) -> Journal | None:
     try:
         magic, version, length, checksum = _HEADER.unpack_from(data)
         body = data[_HEADER.size : _HEADER.size + length]
-        if (magic, version, checksum) != (MAGIC, VERSION, zlib.crc32(body)):
+        if (magic, version, length, checksum) != (MAGIC, VERSION, len(body), zlib.crc32(body)):
             return None
         match msgpack.unpackb(body):
             case {"transfer": bytes(of), "name": str(name), "block_size": int(size), "held": held}:

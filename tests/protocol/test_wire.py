@@ -1,0 +1,136 @@
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from idnc_net.protocol import wire
+from idnc_net.protocol.messages import (
+    Ack,
+    Beacon,
+    Offer,
+    Phase,
+    Standing,
+    pack_ack,
+    pack_beacon,
+    unpack_ack,
+    unpack_beacon,
+)
+from idnc_net.protocol.sealing import Sealer
+from idnc_net.protocol.wire import Burst, Malformed
+
+SESSION = b"ABCDEFGH"
+OFFER = Offer("a.bin", bytes(range(16)), 1400, 1, 2, 10, 11000)
+ACK = Ack(Phase.RECEIVING, 9, 1.5, 0.25, 8, 1, 0, 138, Standing(7, b"r", 0, 1400, 11000, 5, 1424))
+numbers = st.integers(0, wire.NUMBER_LIMIT - 100)
+
+
+def test_released_layout_of_data_packets():
+    data = wire.pack_data(SESSION, 0x010203040506, np.array([0x0A0B0C0D0E0F]), b"xy")
+    assert bytes(data.data) == bytes.fromhex(
+        "1d4e0101 4142434445464748 010203040506 0a0b0c0d0e0f 7879"
+    )
+    coded = wire.pack_coded(SESSION, 1, [(wire.pack_names([5, 305]), b"z")])
+    assert bytes(coded.data) == bytes.fromhex("1d4e0102 4142434445464748 000000000001 0205ac02 7a")
+
+
+def test_released_layout_of_control_messages():
+    beacon = Beacon(
+        OFFER, 0.004, True, (b"11111111",), (b"22222222",), ((b"33333333", 3, 900),), ""
+    )
+    assert msgpack.unpackb(pack_beacon(beacon)) == {
+        "offer": ["a.bin", bytes(range(16)), 1400, 1, 2, 10, 11000],
+        "gap": 4000,
+        "poll": True,
+        "welcome": [b"11111111"],
+        "release": [b"22222222"],
+        "refuse": [[b"33333333", 3, 900]],
+        "bye": "",
+    }
+    assert msgpack.unpackb(pack_ack(ACK)) == {
+        "p": 2,
+        "c": [9, 1500000, 250000, 8, 1, 0, 138],
+        "s": [7, b"r", 0, 1400, 11000, 5, 1424],
+    }
+    assert unpack_beacon(pack_beacon(beacon)) == beacon
+    assert unpack_ack(pack_ack(ACK)) == ACK
+
+
+@given(numbers, numbers, st.lists(st.integers(1, 3), max_size=30))
+def test_data_packets_parse_back_into_runs(seq, first, steps):
+    blocks = np.cumsum([first, *steps])
+    payloads = b"".join(bytes([index]) * 4 for index in range(len(blocks)))
+    packets = list(wire.parse(wire.pack_data(SESSION, seq, blocks, payloads).datagrams()))
+    found = [
+        (packet.seq + offset, packet.block + offset, bytes(body))
+        for packet in packets
+        for offset, body in enumerate(packet.bodies)
+    ]
+    assert found == [(seq + at, block, bytes([at]) * 4) for at, block in enumerate(blocks.tolist())]
+
+
+@given(st.sets(numbers, min_size=1, max_size=40))
+def test_names_round_trip(blocks):
+    assert wire.unpack_names(wire.pack_names(sorted(blocks)) + bytes(3)) == sorted(blocks)
+
+
+@pytest.mark.parametrize(
+    "names", [b"", b"\0", b"\x02\x05", b"\x02\x05\x00", b"\x01" + b"\xff" * 8 + b"\x01"]
+)
+def test_bad_names_are_malformed(names):
+    with pytest.raises(Malformed):
+        wire.unpack_names(names)
+
+
+def test_unknown_fields_are_ignored():
+    beacon, ack = msgpack.unpackb(pack_beacon(Beacon(OFFER))), msgpack.unpackb(pack_ack(ACK))
+    beacon["offer"].append("later")
+    ack["c"].append("later")
+    assert unpack_beacon(msgpack.packb({**beacon, "later": {1: [2]}})) == Beacon(OFFER)
+    assert unpack_ack(msgpack.packb({**ack, "later": None})) == ACK
+
+
+@pytest.mark.parametrize("value", [None, -1, 2**63, "x", b"x", [], [[]], {}, 1.5, True])
+@pytest.mark.parametrize("key", ["p", "c", "s", "hello"])
+def test_a_field_of_the_wrong_type_is_malformed(key, value):
+    with pytest.raises(Malformed):
+        unpack_ack(msgpack.packb({**msgpack.unpackb(pack_ack(ACK)), key: value}))
+
+
+def test_text_from_the_wire_has_no_control_characters():
+    message = msgpack.unpackb(pack_beacon(Beacon(OFFER)))
+    message["offer"][0] = message["bye"] = "a\x1b[2J\n\x9b\u202e"
+    beacon = unpack_beacon(msgpack.packb(message))
+    assert beacon.offer.name == beacon.bye == r"a\x1b[2J\n\x9b\u202e"
+
+
+def test_the_longest_control_messages_fit_the_smallest_block():
+    top = wire.NUMBER_LIMIT - 1
+    offer = Offer("é" * 500, bytes(16), wire.MIN_BLOCK_SIZE, top, top, top, top)
+    assert len(pack_beacon(Beacon(offer, 2.0, True, bye="é" * 500))) <= wire.MIN_BLOCK_SIZE
+
+
+def test_sealed_datagrams_hide_their_content_and_detect_any_change():
+    clear = wire.pack_data(SESSION, 7, np.array([3]), b"secret payload")
+    beacon = wire.header(wire.BEACON, SESSION, 6) + b"hello"
+    sender, receiver = Sealer(b"k" * 32), Sealer(b"k" * 32)
+    sealed = bytes(sender.seal(clear).data)
+    assert b"secret" not in sealed
+    opened = receiver.open([bytes(sender.seal(Burst(beacon, len(beacon))).data), sealed])
+    assert [datagram[4:] for datagram in opened] == [beacon[4:], bytes(clear.data)[4:]]
+    changed = [
+        sealed[:at] + bytes([sealed[at] ^ 1]) + sealed[at + 1 :] for at in range(len(sealed))
+    ]
+    cut = [sealed[:at] for at in range(len(sealed))]
+    assert not any(receiver.open([sealed, *changed, *cut, bytes(clear.data)])[1:])
+    assert not any(Sealer(b"j" * 32).open([sealed]))
+
+
+def test_each_session_and_party_has_its_own_key():
+    def keystream(session, receiver=b""):
+        head = wire.header(wire.ACK if receiver else wire.BEACON, session, 1) + receiver
+        return bytes(Sealer(b"k" * 32).seal(Burst(head + bytes(16), len(head) + 16)).data)[-32:-16]
+
+    streams = [keystream(SESSION), keystream(b"XX" + SESSION[2:])]
+    streams += [keystream(SESSION, b"11111111"), keystream(SESSION, b"22222222")]
+    assert len(set(streams)) == 4

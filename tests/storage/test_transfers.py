@@ -1,0 +1,358 @@
+"""The real sources and stores, on the virtual-time network."""
+
+import errno
+import os
+import time
+
+import pytest
+
+from idnc_net.events import Completed, Failed
+from idnc_net.protocol import decoder, wire
+from idnc_net.sim.memory import Inline
+from idnc_net.sim.network import Link
+from idnc_net.storage import manifest, staging
+from idnc_net.storage.folder import _part_name
+from idnc_net.storage.manifest import Entry, Kind
+from idnc_net.storage.scan import Tree, scan
+from idnc_net.storage.sources import FileSource
+from tests.trees import make_tree, snapshot
+from tests.virtual import World, air, files, notices, of_kind, random_bytes
+
+DATA = random_bytes(8_000_000)
+
+
+@pytest.fixture
+def image(tmp_path):
+    (tmp_path / "image").write_bytes(DATA)
+    return tmp_path / "image"
+
+
+def fetched(host):
+    return of_kind(host.events, Completed)[-1].received_bytes / len(DATA)
+
+
+def run_to(world, host, share):
+    world.run(60, lambda: host.stores and host.stores[-1].done_bytes >= share * len(DATA))
+
+
+def test_a_folder_arrives_whole_and_again_for_almost_nothing(tmp_path):
+    tree, world = make_tree(tmp_path / "in/tree"), World()
+    for index in range(3):
+        world.on_disk(tmp_path / f"r{index}", Link(0.2))
+    assert world.send(files(tree)).ok
+    again = world.send(files(tree))
+    assert again.ok
+    assert air(again) < 0.02
+    for index in range(3):
+        assert snapshot(tmp_path / f"r{index}") == snapshot(tmp_path / "in")
+
+
+def test_special_files_escaping_links_and_setuid_stay_behind(tmp_path):
+    (tmp_path / "d").mkdir()
+    os.mkfifo(tmp_path / "d/fifo")
+    (tmp_path / "d/out").symlink_to("../secret")
+    (tmp_path / "d/tool").touch()
+    (tmp_path / "d/tool").chmod(0o6755)
+    tree = scan([tmp_path / "d"])
+    assert [(entry.path, entry.mode) for entry in tree.entries[1:]] == [(b"d/tool", 0o755)]
+    assert ["special file" in tree.skipped[0], "symlink" in tree.skipped[1]] == [True, True]
+
+
+def test_small_files_do_not_each_cost_a_round_trip(tmp_path):
+    (tmp_path / "d").mkdir()
+    for number in range(3000):
+        (tmp_path / f"d/{number}").write_bytes(random_bytes(2000, number))
+    world = World()
+    world.on_disk(tmp_path / "out", Link(0.05, delay=0.05), Link(delay=0.05))
+    assert world.send(files(tmp_path / "d")).seconds < 4
+    assert snapshot(tmp_path / "out/d") == snapshot(tmp_path / "d")
+
+
+def test_different_stale_quarters_are_mended_by_the_same_packets(tmp_path):
+    data, world = random_bytes(20_000_000), World()
+    (tmp_path / "image").write_bytes(data)
+    for index in range(4):
+        world.on_disk(tmp_path / f"r{index}")
+        stale = data[: index * 5_000_000] + bytes(5_000_000) + data[(index + 1) * 5_000_000 :]
+        (tmp_path / f"r{index}/image").write_bytes(stale)
+    assert air(world.send(files(tmp_path / "image"))) <= 0.32
+    assert all((tmp_path / f"r{index}/image").read_bytes() == data for index in range(4))
+    assert air(world.send(files(tmp_path / "image"))) <= 0.01
+
+
+@pytest.mark.parametrize(
+    "old", [DATA[:3_000_000], DATA + b"tail", b""], ids=["short", "long", "empty"]
+)
+def test_an_update_keeps_the_old_file_until_the_end_and_deletes_nothing(tmp_path, image, old):
+    world, seen = World(), set()
+    world.on_disk(tmp_path / "out")
+    (tmp_path / "out/image").write_bytes(old)
+    (tmp_path / "out/mine").write_text("mine")
+    world.tap = lambda _: seen.add((tmp_path / "out/image").stat().st_size)
+    summary = world.send(files(image))
+    assert seen == {len(old), len(DATA)}
+    assert (tmp_path / "out/image").read_bytes() == DATA
+    assert sorted(os.listdir(tmp_path / "out")) == ["image", "mine"]
+    assert air(summary) < 1.15 - min(1, len(old) / len(DATA))
+
+
+def subsets(tmp_path, **policy):
+    world = World()
+    for index, glob in enumerate(["[abc]*", "[bcd]*", "[cde]*", "[dea]*", "[eab]*", "[ace]*"]):
+        world.on_disk(tmp_path / f"r{index}", Link(0.25), only=[f"/parts/*{glob}"])
+    return world, world.send(files(tmp_path / "parts"), rate=50e6, **policy)
+
+
+@pytest.mark.parametrize("side_store", [decoder.SIDE_STORE_BYTES, 50_000])
+def test_subsets(tmp_path, monkeypatch, side_store):
+    monkeypatch.setattr(decoder, "SIDE_STORE_BYTES", side_store)
+    (tmp_path / "parts").mkdir()
+    for number in range(120):
+        (tmp_path / f"parts/{number:03}{'abcdez'[number % 6]}").write_bytes(DATA[number:][:14_000])
+    _, summary = subsets(tmp_path)
+    assert summary.ok
+    assert summary.source_packets < 1010  # 1,000 wanted blocks, the manifest and the digests
+    wanted = {
+        name: data for name, data in snapshot(tmp_path / "parts").items() if name[3] in b"abc"
+    }
+    assert snapshot(tmp_path / "r0/parts") == wanted
+
+
+def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, image):
+    world = World()
+    host = world.on_disk(tmp_path / "out", only=["*.deb"], once=True)
+    assert air(world.send(files(image))) < 0.01
+    assert list(notices(host.events)) == ["nothing_wanted"]
+    assert (host.machine.finished, os.listdir(tmp_path / "out")) == (False, [])
+    assert world.send(files(image.rename(tmp_path / "x.deb"))).ok
+    assert host.machine.finished
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.999])
+def test_a_late_joiner_gets_a_whole_copy(tmp_path, image, share):
+    world = World()
+    early = world.on_disk(tmp_path / "early", Link(0.1), Link(delay=0.06))
+    world.offer(files(image), rate=50e6)
+    run_to(world, early, share)
+    world.on_disk(tmp_path / "late", Link(0.1))
+    assert len(world.finish().receivers) == 2
+    assert (tmp_path / "late/image").read_bytes() == DATA
+
+
+@pytest.mark.parametrize("harm", ["none", "power cut", "torn journal"])
+def test_a_killed_receiver_resumes(tmp_path, image, harm):
+    world = World()
+    victim = world.on_disk(tmp_path / "out", Link(0.1), name="pc")
+    world.offer(files(image), rate=20e6)
+    run_to(world, victim, 0.6)
+    world.kill(victim)
+    assert not (tmp_path / "out/image").exists()
+    (part,) = (path for path in tmp_path.glob("out/.idnc-partial/*/*") if path.name != "journal")
+    if harm == "power cut":  # the journal reached the disk, and some of the data did not
+        with part.open("r+b") as file:
+            file.write(bytes(100_000))
+            file.truncate(4_500_000)
+    elif harm == "torn journal":
+        part.with_name("journal").write_bytes(b"IDNC")
+    again = world.on_disk(tmp_path / "out", Link(0.1), name="pc")
+    summary = world.finish()
+    assert (summary.ok, len(summary.receivers)) == (True, 1)
+    assert (tmp_path / "out/image").read_bytes() == DATA
+    assert os.listdir(tmp_path / "out") == ["image"]
+    assert harm != "none" or fetched(again) <= 0.5
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_restarted_sender_resumes(tmp_path, image, changed):
+    world = World()
+    host = world.on_disk(tmp_path / "out", once=True)
+    world.offer(files(image), rate=20e6)
+    run_to(world, host, 0.6)
+    data = b"new" + DATA[3:] if changed else DATA
+    if changed:
+        image.write_bytes(data)
+    assert world.send(files(image), rate=20e6).ok
+    assert (tmp_path / "out/image").read_bytes() == data
+    assert fetched(host) <= (0.55 if changed else 0.45)
+
+
+def test_stale_partial_data_is_cleared_but_not_while_in_use(tmp_path):
+    output, long_ago = os.fsencode(tmp_path), time.time() - staging.STALE_SECONDS - 60
+    slots = {name: staging.Staging(output, name) for name in (b"stale", b"fresh", b"in use")}
+    for name, slot in slots.items():
+        os.close(slot.open(b"part", os.O_CREAT))
+        if name != b"in use":
+            slot.close(discard=False)
+        if name != b"fresh":
+            os.utime(slot.path, (long_ago, long_ago))
+    staging.clear_stale(output)
+    assert [os.path.exists(slot.path) for slot in slots.values()] == [False, True, True]
+
+
+def test_two_receivers_share_one_output_folder(tmp_path, image):
+    world = World()
+    for _ in range(2):
+        world.on_disk(tmp_path / "out", Link(0.1))
+    assert world.send(files(image)).ok
+    assert os.listdir(tmp_path / "out") == ["image"]
+    assert (tmp_path / "out/image").read_bytes() == DATA
+
+
+def test_a_target_is_bound_to_its_unfinished_transfer(tmp_path, image):
+    world, target = World(), tmp_path / "disk/sda1.img"
+    victim = world.on_disk(tmp_path, to=target, once=True, name="pc")
+    world.offer(files(image), rate=20e6)
+    run_to(world, victim, 0.6)
+    world.kill(victim)
+    (tmp_path / "next").write_bytes(b"the next partition")
+    world.on_disk(tmp_path, to=target, once=True, name="pc")
+    summary = world.send(files(tmp_path / "next"), receivers=1)
+    assert "awaits the rest of another transfer, image" in summary.receivers[0].reason
+    assert not target.exists()
+    last = world.on_disk(tmp_path, to=target, once=True, name="pc")
+    assert world.send(files(image), receivers=1).ok
+    assert (target.read_bytes() == DATA, fetched(last) < 0.5) == (True, True)
+    assert os.listdir(target.parent) == ["sda1.img"]
+
+
+def flip(chosen):
+    count = 0
+
+    def tamper(datagram):
+        nonlocal count
+        if datagram[3] == wire.BEACON:
+            return datagram
+        count += 1
+        data = bytearray(datagram)
+        data[70] ^= chosen(count)
+        return bytes(data)
+
+    return tamper
+
+
+@pytest.mark.parametrize("to_pipe", [False, True])
+def test_corrupted_payloads_are_fetched_again(tmp_path, image, to_pipe):
+    world = World()
+    world.on_disk(tmp_path / "other", Link(0.1))
+    host = world.on_disk(tmp_path / "out", Link(0.1), to=os.devnull if to_pipe else None)
+    host.tamper = flip(lambda count: count in (1, 2, 3, 900, 4000, 5500))
+    assert world.send(files(image)).ok
+    assert host.stores[0].rejected >= 4
+    assert to_pipe or (tmp_path / "out/image").read_bytes() == DATA
+
+
+def test_endless_corruption_ends_in_a_refusal(tmp_path, image):
+    world = World()
+    world.on_disk(tmp_path / "out").tamper = flip(lambda count: count > 5 and count % 200 == 0)
+    assert "failed its hash" in world.send(files(image)).receivers[0].reason
+    assert not (tmp_path / "out/image").exists()
+
+
+@pytest.mark.parametrize("how", ["changed", "vanished", "truncated"])
+def test_a_source_that_changes_is_never_called_good(tmp_path, image, how):
+    world = World()
+    host = world.on_disk(tmp_path / "out")
+    world.offer(files(image), rate=20e6)
+    run_to(world, host, 0.3)
+    if how == "vanished":
+        image.unlink()
+    else:
+        with image.open("r+b") as file:
+            file.write(bytes(len(DATA))) if how == "changed" else file.truncate(10)
+    summary = world.finish()
+    assert not summary.ok
+    assert f"image {'vanished' if how == 'vanished' else 'changed'} while" in summary.reason
+    assert summary.reason in of_kind(host.events, Failed)[0].reason
+    assert not (tmp_path / "out/image").exists()
+
+
+def test_a_change_before_hashing_is_caught_too(tmp_path, image):
+    world, source = World(), files(image)
+    world.on_disk(tmp_path / "out")
+    image.write_bytes(DATA[::-1])
+    assert "changed while" in world.send(source).reason
+
+
+def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, image, monkeypatch):
+    def pwritev(descriptor, parts, offset, real=os.pwritev):
+        if offset > 1e6 and "/full/" in os.readlink(f"/proc/self/fd/{descriptor}"):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return real(descriptor, parts, offset)
+
+    monkeypatch.setattr(os, "pwritev", pwritev)
+    world = World()
+    world.on_disk(tmp_path / "fine", name="fine")
+    world.on_disk(tmp_path / "full", name="full")
+    reasons = {each.name: each.reason for each in world.send(files(image)).receivers}
+    assert reasons["fine"] is None
+    assert "No space left" in reasons["full"]
+    assert os.listdir(tmp_path / "full") == []
+
+
+class Pretender(FileSource):
+    """Offers any manifest, and has no data."""
+
+    def __init__(self, entries):
+        origins = {entry.path: (b"/dev/null", ()) for entry in entries}
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(manifest, "check", lambda _: None)
+            super().__init__(Tree(entries, origins), 1400, Inline())
+
+    def advance(self, *_):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("path", "size", "cause"),
+    [
+        (b"..", 0, "refused the manifest"),
+        (b"huge", 2**44, "not enough space"),
+        (b"huger", 2**45, "over 16 TiB"),
+    ],
+)
+def test_impossible_offers_are_refused_at_once(tmp_path, path, size, cause):
+    world = World()
+    world.on_disk(tmp_path / "out")
+    summary = world.send(Pretender([Entry(Kind.FILE, path, 0o644, 0, size)]))
+    assert cause in summary.receivers[0].reason
+    assert summary.seconds < 0.2
+    assert list(snapshot(tmp_path)) == [b"out"]
+
+
+def test_a_symlink_in_the_output_is_never_followed(tmp_path):
+    for folder in ("in/d", "outside"):
+        (tmp_path / folder).mkdir(parents=True)
+    for name in ("in/d/f", "in/g", "outside/g"):
+        (tmp_path / name).write_text(name)
+    world, before = World(), snapshot(tmp_path / "outside")
+    world.on_disk(tmp_path / "out")
+    (tmp_path / "out/d").symlink_to(tmp_path / "outside")
+    (tmp_path / "out/g").symlink_to(tmp_path / "outside/g")
+    assert "is not a folder" in world.send(files(tmp_path / "in/d")).receivers[0].reason
+    assert world.send(files(tmp_path / "in/g")).ok
+    assert (tmp_path / "out/g").read_text() == "in/g"
+    assert snapshot(tmp_path / "outside") == before
+
+
+def test_an_update_past_four_gibibytes(tmp_path):
+    def sparse(path, tail):
+        with path.open("wb") as file:
+            file.seek(2**32 + 1_000_000)
+            file.write(tail)
+
+    world = World()
+    host = world.on_disk(tmp_path / "out", Link(0.1))
+    sparse(tmp_path / "big", DATA[:5000])
+    source = files(tmp_path / "big")
+    # Partial data stands in for the first 4 GiB, which keeps this test off the disk.
+    slot = staging.Staging(os.fsencode(tmp_path / "out"), source.offer.key)
+    part = os.fsdecode(os.path.join(slot.path, _part_name(Entry(Kind.FILE, b"big", 0, 0))))
+    sparse(tmp_path / part, b"x")
+    slot.close(discard=False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fstatvfs", lambda _: os.statvfs_result([4096, 4096, *[2**40] * 8]))
+        assert world.send(source).ok
+    with (tmp_path / "out/big").open("rb") as file:
+        file.seek(2**32 + 999_999)
+        assert file.read() == b"\0" + DATA[:5000]
+    assert of_kind(host.events, Completed)[0].size == 2**32 + 1_005_000

@@ -1,0 +1,124 @@
+"""Builds transfers on the virtual-time network, in memory or with the real storage."""
+
+from itertools import count
+from random import Random
+
+from idnc_net.coding.schedulers import make_scheduler
+from idnc_net.events import Notice
+from idnc_net.protocol.receiver import ReceiverMachine
+from idnc_net.protocol.reception import Identity
+from idnc_net.protocol.sealing import Sealer
+from idnc_net.protocol.sender import SenderMachine, SenderPolicy
+from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
+from idnc_net.sim.network import Link, Network
+from idnc_net.storage.destination import Destination
+from idnc_net.storage.intake import Intake
+from idnc_net.storage.scan import scan
+from idnc_net.storage.sources import FileSource
+
+CLEAN = Link()
+
+
+def random_bytes(size, seed=0):
+    return Random(seed).randbytes(size)
+
+
+def memory(size, block_size=1400):
+    return MemorySource(random_bytes(size), block_size)
+
+
+def files(*paths, block_size=1400):
+    return FileSource(scan(paths), block_size, Inline())
+
+
+class World(Network):
+    def __init__(self, seed=0):
+        super().__init__(seed)
+        self.random = Random(seed)
+        self.names = (f"r{number}" for number in count())
+        self.machine = None
+
+    def receiver(
+        self,
+        open_store,
+        down=CLEAN,
+        up=CLEAN,
+        *,
+        name=None,
+        key=None,
+        once=False,
+        timeout=30,
+        **host,
+    ):
+        name = name or next(self.names)
+        identity = Identity(name, name.encode().ljust(8), timeout, timeout)
+        machine = ReceiverMachine(
+            identity,
+            open_store,
+            Random(self.random.random()),
+            once=once,
+            sealer=key and Sealer(key),
+        )
+        return self.add_host(machine, down, up, address=name, **host)
+
+    def in_memory(self, source, down=CLEAN, up=CLEAN, held=range(0), unwanted=range(0), **options):
+        return self.receiver(lambda _: MemoryStore(source, held, unwanted), down, up, **options)
+
+    def on_disk(self, output, down=CLEAN, up=CLEAN, *, to=None, only=(), **options):
+        destination = Destination(output, to, only)
+        stores = []
+
+        def open_store(offer):
+            stores.append(Intake(offer, destination, Inline()))
+            return stores[-1]
+
+        host = self.receiver(open_store, down, up, **options)
+        host.stores, host.destination = stores, destination
+        return host
+
+    def offer(self, source, *, scheduler="mwvs", key=None, first_seq=0, **policy):
+        policy.setdefault("receivers", len(self.hosts) or None)
+        self.machine = SenderMachine(
+            self.random.randbytes(8),
+            source,
+            make_scheduler(scheduler, realtime=True),
+            SenderPolicy(**policy),
+            self.now,
+            sealer=key and Sealer(key),
+            first_seq=first_seq,
+        )
+        self.start(self.machine)
+
+    def finish(self, within=120):
+        """The sender's summary, after the receivers have had its last word."""
+        self.run(self.now + within, lambda: self.machine.summary)
+        assert self.machine.summary, f"the sender still runs after {within} virtual seconds"
+        self.run(self.now + 1)
+        return self.machine.summary
+
+    def send(self, source, within=120, **options):
+        self.offer(source, **options)
+        return self.finish(within)
+
+    def kill(self, host):
+        """As kill -9: descriptors close, and nothing more is saved."""
+        host.paused_until = float("inf")
+        for store in getattr(host, "stores", ()):
+            store._body = None
+            store.close()
+
+
+def air(summary):
+    return summary.wire_bytes / summary.size
+
+
+def of_kind(timed_events, kind):
+    return [event for _, event in timed_events if isinstance(event, kind)]
+
+
+def notices(timed_events):
+    """When each code was first given, and its message."""
+    found = [
+        (event.code, (at, event.message)) for at, event in timed_events if type(event) is Notice
+    ]
+    return dict(reversed(found))
