@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import UsageError
 from idnc_net.events import Event
@@ -138,16 +138,21 @@ class ReceiveOptions(CommonOptions):
         return None if self.source is None else _address("source", self.source)
 
 
+Running = Coroutine[Any, Any, Result]
+
+
 def keywords_of(
     options: Callable[P, Options],
-) -> Callable[[Callable[[First, Options], Result]], Callable[Concatenate[First, P], Result]]:
+) -> Callable[
+    [Callable[[First, Options], Running[Result]]], Callable[Concatenate[First, P], Running[Result]]
+]:
     """Let a function that takes an options object be called with its fields, fully typed."""
 
     def decorate(
-        function: Callable[[First, Options], Result],
-    ) -> Callable[Concatenate[First, P], Result]:
-        def call(first: First, /, *args: P.args, **keywords: P.kwargs) -> Result:
-            return function(first, options(*args, **keywords))
+        function: Callable[[First, Options], Running[Result]],
+    ) -> Callable[Concatenate[First, P], Running[Result]]:
+        async def call(first: First, /, *args: P.args, **keywords: P.kwargs) -> Result:
+            return await function(first, options(*args, **keywords))
 
         for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
             setattr(call, attribute, getattr(function, attribute))

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -27,8 +28,8 @@ from idnc_net.storage.intake import Intake
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
-# Thirty missed beacons: a process that is about to exit waits no longer for its sender's thanks.
-_ONCE_LINGER = 3.0
+# Thirty missed beacons: a receiver that is about to end waits no longer for a sender's thanks.
+_PARTING = 3.0
 
 
 class Receiver:
@@ -88,7 +89,7 @@ class Receiver:
         place = secure.randbytes(wire.RECEIVER_ID_SIZE)
         if destination.place:
             place = records.digest(ascii(name).encode() + destination.place)[: len(place)]
-        linger = min(options.timeout, _ONCE_LINGER) if self._once else options.timeout
+        linger = min(options.timeout, _PARTING) if self._once else options.timeout
         seeded = Random(options.seed)
         loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
         ack_loss = LossModel(seeded, options.ack_loss)
@@ -103,10 +104,15 @@ class Receiver:
         )
 
     async def __aexit__(self, *_: object) -> None:
-        assert self._task
+        assert self._task and self._machine
         with self._resources:
-            self._task.cancel()
-            await asyncio.wait([self._task])
+            try:
+                deadline = time.monotonic() + _PARTING
+                while self._machine.owes_word and time.monotonic() < deadline:
+                    await asyncio.sleep(_PARTING / 100)
+            finally:
+                self._task.cancel()
+                await asyncio.wait([self._task])
             with suppress(asyncio.CancelledError):
                 self._task.result()
 
@@ -116,8 +122,7 @@ class Receiver:
     async def __anext__(self) -> Completed:
         if not self._task:
             raise UsageError("a Receiver works only inside `async with`")
-        # One transfer is held back until its sender knows, so that leaving the block is safe.
-        while not self._task.done() and (self._once or not self._completed):
+        while not self._task.done() and not self._completed:
             self._changed.clear()
             await self._changed.wait()
         if self._completed:

@@ -98,6 +98,7 @@ class Sending:
             options.in_step,
             options.secondary,
             standing,
+            f" on {interface.name}",
             _ETHERNET_HEADER + _IP_AND_UDP[group.version],
         )
         address = options.interface if options.interface in interface.addresses else None

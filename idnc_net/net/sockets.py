@@ -67,7 +67,8 @@ def sending_socket(
         _grow(sock, SO_RCVBUFFORCE, socket.SO_RCVBUF, _SENDER_BUFFER)
         if group.version == 4:
             local = socket.inet_aton(source or interface.addresses[0])
-            request = struct.pack("4s4si", bytes(4), local, interface.index) if LINUX else local
+            # By index alone, so that the address may change under a running transfer.
+            request = struct.pack("8xi", interface.index) if LINUX else local
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, request)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
             _try_option(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)

@@ -17,7 +17,7 @@ _DEAF_PACKETS = 16
 _PROBE_AFTER = 1.0
 # Each round of probes narrows the largest size that arrives eightfold, loss permitting.
 _PROBES = 8
-_PROBING_SECONDS = 3.0
+_PROBE_PERIOD, _PROBING_SECONDS = 0.2, 3.0
 
 
 @dataclass
@@ -37,13 +37,17 @@ class Doctor:
         self._pace = pace
         self._full_size = full_size
         self._emit = emit
+        self._probes_due = 0.0
         self._charts: dict[Peer, _Chart] = {}
 
     def deaf(self, peer: Peer) -> bool:
         return peer in self._charts and self._charts[peer].probed_since is not None
 
-    def probe_sizes(self) -> list[int]:
+    def poll_probes(self, now: float) -> list[int]:
         """Datagram sizes to try, between what a deaf receiver has heard and a full packet."""
+        if now < self._probes_due:
+            return []
+        self._probes_due = now + _PROBE_PERIOD
         heard = [peer.standing.largest for peer in self._charts if self.deaf(peer)]
         sizes = set()
         for low in sorted(set(heard))[:2]:

@@ -1,6 +1,7 @@
 """Tells congestion from random loss: only congestion goes away when the sender slows down."""
 
 from math import sqrt
+from typing import NamedTuple
 
 # Enough packets to place a loss rate within about two points.
 _CALM_PACKETS = 300
@@ -16,15 +17,24 @@ _TRUSTED = 3 * _CALM_PACKETS
 _MOST_UNTESTED, _MOST_TESTED = 0.25, 0.8
 
 
+class Count(NamedTuple):
+    sent: int
+    lost: int
+    gaps: int
+    seconds: float  # over which the rest arrived
+
+
 class _Tally:
     def __init__(self) -> None:
-        self.sent = self.lost = self.gaps = 0.0
+        self.sent = self.lost = self.gaps = self.seconds = 0.0
 
-    def add(self, sent: float, lost: float, gaps: float, memory: float = _MEMORY) -> None:
+    def add(self, count: Count, memory: float = _MEMORY) -> None:
+        sent, lost, gaps, seconds = count
         keep = min(1.0, max(0.0, memory - sent) / max(1.0, self.sent))
         self.sent = self.sent * keep + sent
         self.lost = self.lost * keep + lost
         self.gaps = self.gaps * keep + gaps
+        self.seconds = self.seconds * keep + seconds
 
     @property
     def loss(self) -> float:
@@ -60,14 +70,15 @@ class LossWatch:
         overall = self._all.loss if self._all.sent > _TRUSTED else 1.0
         return min(self._calm.loss, overall, self._most_own)
 
-    def observe(self, sent: int, lost: int, gaps: int, calm: bool) -> float | None:
-        """If loss has clearly risen, return what it has risen to, and start to learn again."""
-        self._all.add(sent, lost, gaps)
-        if calm:
+    def observe(self, count: Count, calm: bool) -> float | None:
+        """If loss has clearly risen, return the packets delivered a second, and learn anew."""
+        sent, lost = count.sent, count.lost
+        self._all.add(count)
+        if calm and self._all.loss < self._most_next + 0.2:
             if self._to_learn == _CALM_PACKETS:
                 self._calm = _Tally()
                 self._most_own = self._most_next
-            self._calm.add(sent, lost, gaps)
+            self._calm.add(count)
             self._to_learn -= sent
             self._excess, self._suspect = 0.0, _Tally()
             return None
@@ -79,11 +90,12 @@ class LossWatch:
         if not self._excess:
             self._suspect = _Tally()
             return None
-        self._suspect.add(sent, lost, gaps, memory=_CALM_PACKETS / 2)
+        self._suspect.add(count, memory=_CALM_PACKETS / 2)
         # By chance alone, the sum passes this about once in e^10 tries.
         if self._excess < 8 + 5 * variance / slack:
             return None
-        risen, self._most_next = self._suspect.loss, _MOST_TESTED
+        delivered = (self._suspect.sent - self._suspect.lost) / self._suspect.seconds
+        self._most_next = _MOST_TESTED
         self._excess, self._suspect, self._to_learn = 0.0, _Tally(), _CALM_PACKETS
-        self._all.add(0, 0, 0, memory=_CALM_PACKETS)  # the link itself may have changed
-        return risen
+        self._all.add(Count(0, 0, 0, 0), memory=_CALM_PACKETS)  # the link itself may have changed
+        return delivered

@@ -8,7 +8,7 @@ show a delay, loss above the path's own takes its place. All rates are bytes a s
 from math import inf
 from typing import NamedTuple
 
-from idnc_net.protocol.losswatch import LossWatch
+from idnc_net.protocol.losswatch import Count, LossWatch
 from idnc_net.protocol.messages import Ack
 from idnc_net.protocol.sendlog import Departure
 
@@ -32,9 +32,7 @@ _DEEP_FOR = 5.0
 class _Sample(NamedTuple):
     """What happened between two ACKs."""
 
-    sent: int
-    lost: int
-    gaps: int
+    packets: Count
     send_rate: float
     arrival_rate: float  # of all that was sent, as if none were lost
     queue: float
@@ -78,15 +76,15 @@ class Path:
         queue = max(0.0, ack.arrived - departure.after - self._base_delay)
         self._jitter += (min(abs(queue - self._queue), 2 * _TARGET_QUEUE) - self._jitter) / 16
         standing, self._queue = min(queue, self._queue), queue
-        sample = _Sample(
+        span = max(ack.arrived - earlier.arrived, elapsed / 2)
+        paused = departure.pauses != departed.pauses
+        count = Count(
             sent,
             min(sent, max(-sent, lost)),
             max(0, ack.gaps - earlier.gaps),
-            size / elapsed,
-            size / max(ack.arrived - earlier.arrived, elapsed / 2),
-            standing,
-            departure.pauses != departed.pauses,
+            min(span, _STEERING) if paused else span,
         )
+        sample = _Sample(count, size / elapsed, size / span, standing, paused)
         target = max(self._target, 4 * self._packet_size / self.allowed) + 2 * self._jitter
         if standing > 1.5 * max(target, _TARGET_QUEUE):
             self._deep_at = now
@@ -101,13 +99,12 @@ class Path:
         """
         losses, short_queue = self.losses, self._queue < target / 2
         if self._delivered:
-            calm = sample.send_rate < 1.1 * self.capacity
+            calm = sample.send_rate < 1.1 * self.capacity and self._queue < 1.5 * target
         else:
             calm = short_queue and (losses.learning or now - self._deep_at < _DEEP_FOR)
-        risen = losses.observe(sample.sent, sample.lost, sample.gaps, calm)
-        if risen is not None:
-            offered = self.allowed if sample.paused else sample.arrival_rate
-            self._delivered = offered * (1 - risen)
+        delivered = losses.observe(sample.packets, calm)
+        if delivered is not None:
+            self._delivered = max(MIN_RATE, delivered * self._packet_size)
             self._limit(0.95 * self._delivered, now)
             self._target = min(_TARGET_QUEUE, max(_MIN_TARGET_QUEUE, self._queue / 2))
         elif self._delivered and not (losses.learning and (calm or losses.suspicious)):
@@ -123,7 +120,8 @@ class Path:
                 return
             through = sample.arrival_rate
             if sample.send_rate > 1.2 * self.capacity:  # overflowing: a straggler's lot
-                through *= min(1.0, (1 - sample.lost / sample.sent) / (1 - self.losses.own_loss))
+                survival = 1 - sample.packets.lost / sample.packets.sent
+                through *= min(1.0, survival / (1 - self.losses.own_loss))
             self._peak = max(self._peak, min(through, sample.send_rate))
             gain = 1 + (target - sample.queue) / max(_STEERING, 4 * self.rtt)
             self._limit(max(through * max(0.6, gain), self._peak * _LEAST_SHARE), now)

@@ -63,6 +63,11 @@ class ReceiverMachine:
         """With `once`: the transfer has ended, and its sender knows or is gone."""
         return self._chosen is not None and self._chosen.closed
 
+    @property
+    def owes_word(self) -> bool:
+        """A copy is verified, or about to be, and its sender may not know yet."""
+        return any(each.phase in (Phase.FINISHING, Phase.DONE) for each in self._sessions.values())
+
     def handle_batch(self, batch: Batch, now: float) -> None:
         raw = datagrams = batch.datagrams
         positions: Sequence[int] = range(len(raw))

@@ -57,6 +57,7 @@ class SenderPolicy:
     in_step: bool = False
     secondary: bool = True
     standing: bool = False  # stay up for receivers to come, until `retire`
+    where: str = ""  # such as " on eth0", for messages
     framing: int = 42  # Ethernet, IP and UDP headers
 
 
@@ -203,9 +204,8 @@ class SenderMachine:
         offer = self._source.offer
         answers = self._roster.take_answers(offer.control_size - _BEACON_FIELDS)
         beacon = Beacon(offer, self._roster.gap, poll, *answers)
-        if now - self._beacon_at >= _BEACON_PERIOD / 2:
-            for size in self._doctor.probe_sizes():
-                self._outbox.add_beacon(Beacon(offer, beacon.gap), size)
+        for size in self._doctor.poll_probes(now):
+            self._outbox.add_beacon(Beacon(offer, beacon.gap), size)
         self._outbox.add_beacon(beacon)
         self._beacon_at = now
         if poll:
@@ -251,10 +251,14 @@ class SenderMachine:
         expired = now - self._began >= policy.wait and not policy.standing
         if not roster.peers:
             if expired or (policy.standing and not self._standing):
-                self._finish(f"nobody joined within {policy.wait:g} s" if expired else None, now)
+                reason = f"nobody joined{policy.where} within {policy.wait:g} s"
+                self._finish(reason if expired else None, now)
             elif now - self._began >= _LONELY_AFTER and not self._warned:
                 self._warned = True
-                message = "no receiver has joined yet: idnc-recv on a receiver will say why"
+                message = (
+                    f"no receiver has joined{policy.where} yet. If they are on another network, "
+                    "name it with --interface; otherwise idnc-recv's own messages will say why"
+                )
                 self._events.append(Notice("no_receivers", message))
             return False
         if policy.receivers is None:

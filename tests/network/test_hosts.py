@@ -1,0 +1,201 @@
+"""The commands with their default interfaces, on hosts in network namespaces."""
+
+import socket
+import struct
+import sys
+import time
+from contextlib import suppress
+
+import pytest
+
+from idnc_net.testbed.lan import Lan
+from idnc_net.testbed.scenario import Network, Receiver
+from tests.virtual import random_bytes
+
+pytestmark = pytest.mark.netns
+DATA = random_bytes(1_000_000)
+
+
+def recv(lan, host, *arguments):
+    flags = ["--json", "--output", str(lan.folder / host), *arguments]
+    process = lan.spawn(host, [sys.executable, "-m", "idnc_net.cli.recv", *flags])
+    process.wait_for("listening", 60)
+    return process
+
+
+def send(lan, *arguments, host="sender", name="image"):
+    (lan.folder / name).write_bytes(DATA)
+    flags = [str(lan.folder / name), "--json", *arguments]
+    return lan.spawn(host, [sys.executable, "-m", "idnc_net.cli.send", *flags])
+
+
+def has_copy(lan, host, name="image"):
+    path = lan.folder / host / name
+    return path.exists() and path.read_bytes() == DATA
+
+
+def ip(lan, host, *commands):
+    for command in commands:
+        lan.run(host, "ip", *command.split())
+
+
+def add_dead_end(lan, host):
+    """A second interface, with nobody behind it."""
+    ip(
+        lan,
+        host,
+        "link add wan0 type veth peer name nowhere",
+        "address add 198.19.0.1/24 dev wan0",
+        "link set nowhere up",
+        "link set wan0 up",
+    )
+
+
+def sniff(lan, host):
+    with lan.inside(host):
+        sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(3))
+    sock.setsockopt(socket.SOL_SOCKET, 33, 16 << 20)  # SO_RCVBUFFORCE
+    sock.bind(("eth0", 3))
+    sock.setblocking(False)
+    return sock
+
+
+def sniffed(sock):
+    packets = []
+    with sock, suppress(BlockingIOError):
+        while True:
+            packets.append(sock.recv(65536))
+    return packets
+
+
+def test_no_flags_and_no_default_route():
+    with Lan([Receiver(loss=0.1)] * 3) as lan:
+        for host in lan.receivers:
+            recv(lan, host)
+        sender = send(lan, "--group", "239.1.1.1")
+        assert sender.wait(60) == 0
+        assert all(has_copy(lan, host) for host in lan.receivers)
+
+
+@pytest.mark.parametrize("mtu", [1280, 1500, 9000])
+def test_blocks_fit_the_mtu_and_every_packet_is_marked(mtu):
+    with Lan([Receiver(loss=0.1)] * 2, Network(mtu=mtu)) as lan:
+        recv(lan, "r1"), recv(lan, "r2")
+        tap = sniff(lan, "r1")
+        assert send(lan, "--ttl", "5", "--dscp", "10", "--receivers", "2").wait(60) == 0
+        ours = [p for p in sniffed(tap) if p[9] == 17 and p[16:20] == bytes([239, 1, 1, 1])]
+        assert has_copy(lan, "r1")
+    assert {(packet[1] >> 2, packet[8]) for packet in ours} == {(10, 5)}
+    assert {struct.unpack("!H", packet[6:8])[0] for packet in ours} == {0x4000}  # never fragmented
+    assert mtu - 48 <= max(map(len, ours)) <= mtu
+
+
+@pytest.mark.parametrize("group", ["ff15::1d", "ff02::1d"])
+def test_ipv6(group):
+    with Lan([Receiver(loss=0.1)] * 2, Network(ipv6=True, mtu=1280)) as lan:
+        for host in ("sender", *lan.receivers) if group.startswith("ff02") else ():
+            ip(lan, host, "address flush dev eth0 scope global")
+        recv(lan, "r1", "--group", group), recv(lan, "r2", "--group", group)
+        tap = sniff(lan, "r1")
+        sender = send(lan, "--group", group, "--receivers", "2", "--ttl", "3", "--dscp", "8")
+        assert sender.wait(60) == 0
+        assert sender.last("joined")["address"].startswith("fe80") == group.startswith("ff02")
+        assert has_copy(lan, "r1")
+        assert has_copy(lan, "r2")
+        ours = [packet for packet in sniffed(tap) if packet[6] == 17 and packet[24] == 0xFF]
+    assert {(int.from_bytes(packet[:2]) >> 6 & 63, packet[7]) for packet in ours} == {(8, 3)}
+
+
+@pytest.mark.parametrize(("ipv6", "group"), [(False, "232.1.1.1"), (True, "ff35::8000:1")])
+def test_source_specific_multicast_hears_only_its_source(ipv6, group):
+    with Lan(2, Network(ipv6=ipv6)) as lan:
+        recv(lan, "r1", "--group", group, "--source", lan.address("sender"))
+        assert send(lan, "--group", group, "--wait", "1", host="r2", name="other").wait(60) == 1
+        assert send(lan, "--group", group).wait(60) == 0
+        assert (has_copy(lan, "r1"), has_copy(lan, "r1", "other")) == (True, False)
+
+
+def test_hosts_with_two_interfaces():
+    with Lan(1) as lan:
+        for host in ("sender", "r1"):
+            add_dead_end(lan, host)
+        ip(lan, "r1", "route add default dev wan0")
+        recv(lan, "r1")
+        unsure = send(lan)
+        assert unsure.wait(60) == 2
+        assert "--interface: eth0 (198.18.0.1), wan0 (198.19.0.1)" in unsure.last_words()
+        ip(lan, "sender", "route add default dev wan0")
+        misled = send(lan, "--wait", "0.3")
+        assert (misled.wait(60), misled.last("offered")["interface"]) == (1, "wan0")
+        assert "wan0" in misled.last_words()
+        assert send(lan, "--interface", lan.address("sender")).wait(60) == 0
+        ip(lan, "sender", "route add 239.0.0.0/8 dev eth0")
+        assert send(lan, name="routed").wait(60) == 0
+        assert has_copy(lan, "r1")
+        assert has_copy(lan, "r1", "routed")
+
+
+def test_interfaces_that_vanish_return_and_change_address():
+    with Lan(1) as lan:
+        daemon = recv(lan, "r1")
+        sender = send(lan, "--rate", "2M")
+        daemon.wait_for("started", 60)
+        ip(lan, "r1", "link del eth0")
+        ip(
+            lan,
+            "switch",
+            f"link add r1 type veth peer name eth1 netns {lan.namespace('r1')}",
+            "link set r1 master front up",
+        )
+        ip(lan, "r1", "address add 198.18.7.7/16 dev eth1", "link set eth1 up")
+        assert sender.wait(60) == 0
+        ip(lan, "r1", "address flush dev eth1", "address add 198.18.8.8/16 dev eth1")
+        sender = send(lan, name="second")
+        assert (sender.wait(60), sender.last("joined")["address"]) == (0, "198.18.8.8")
+        assert has_copy(lan, "r1")
+        assert has_copy(lan, "r1", "second")
+
+
+def test_a_senders_interface_that_changes_address():
+    with Lan(1) as lan:
+        daemon = recv(lan, "r1")
+        sender = send(lan, "--rate", "4M", "--timeout", "10")
+        daemon.wait_for("started", 60)
+        ip(lan, "sender", "address flush dev eth0", "address add 198.18.9.9/16 dev eth0")
+        assert sender.wait(60) == 0
+        assert has_copy(lan, "r1")
+
+
+def test_a_snooping_bridge_that_forgets_a_member():
+    def members():
+        return lan.run("switch", "bridge", "mdb", "show").count("239.1.1.1")
+
+    with Lan(1) as lan:
+        ip(
+            lan,
+            "switch",
+            "link set front type bridge mcast_snooping 1 mcast_query_response_interval 10",
+            "link set front type bridge mcast_querier 1 mcast_startup_query_count 1",
+            "link set r1 type bridge_slave mcast_flood off",
+        )
+        daemon = recv(lan, "r1")
+        sender = send(lan, "--rate", "2M", "--timeout", "20")
+        daemon.wait_for("started", 60)
+        time.sleep(1.5)  # until the kernel has stopped repeating its first report
+        assert members() == 1
+        lan.run("switch", "bridge", "mdb", "del", "dev", "front", "port", "r1", "grp", "239.1.1.1")
+        assert members() == 0
+        assert sender.wait(60) == 0
+        assert has_copy(lan, "r1")
+
+
+def test_each_side_says_what_is_wrong():
+    ports = [Receiver(), Receiver(feedback_loss=1), Receiver(path_mtu=1300), Receiver(loss=1)]
+    with Lan(ports) as lan:
+        _, mute, narrow, deaf = (recv(lan, host) for host in lan.receivers)
+        sender = send(lan, "--receivers", "3", "--wait", "7")
+        assert "UDP port 7651" in mute.wait_for("notice", 30)["message"]
+        assert "no sender heard yet on lo, eth0" in deaf.wait_for("notice", 30)["message"]
+        assert sender.wait(60) == 1
+        assert narrow.wait_for("failed", 30)["reason"].endswith("--block-size 1200")
+        assert [has_copy(lan, host) for host in lan.receivers] == [True, False, False, False]
