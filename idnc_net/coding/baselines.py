@@ -1,5 +1,7 @@
 """The policies that the others are measured against."""
 
+from __future__ import annotations  # or naming Generator would import numpy.random
+
 import numpy as np
 
 from idnc_net.coding.layers import LAYERS

@@ -26,5 +26,4 @@ def candidates(state: State, packets: Sequence[int], layer: int) -> Cells:
 def without_idle(state: State, packets: Sequence[int], layer: int) -> list[int]:
     """Those of `packets` that some receiver decodes into a cell of `layer`."""
     receivers, columns = state.decoders(packets)
-    useful: list[int] = np.unique(columns[state.matrix[receivers, columns] == layer]).tolist()
-    return useful
+    return sorted(set(columns[state.matrix[receivers, columns] == layer].tolist()))

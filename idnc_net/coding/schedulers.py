@@ -56,14 +56,15 @@ class _Search(Scheduler):
         pick = packet_search.pick if greedy else vertex_search.pick_by_need
         super().__init__(partial(pick, norm=norm))
         self._norm = norm
-        self._tabu = (packet_search.PATIENCE, packet_search.TENURE) if greedy else None
+        self._greedy = greedy
 
     def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
         if not native.AVAILABLE:
             return super()._plan(state, limit, max_packets)
         from idnc_net.coding._planner import plan
 
-        return plan(state, limit, max_packets, self._norm, self._tabu)
+        tabu = packet_search.settings(state) if self._greedy else None
+        return plan(state, limit, max_packets, self._norm, tabu)
 
 
 class _Exact(Scheduler):

@@ -87,7 +87,7 @@ def draw_graph(
                 for u, v, kind in graph.edges(data="condition")
                 if kind == condition and (u in clique and v in clique) == chosen
             ]
-            colour, width = (_CLIQUE, 2.0) if chosen else ("0.6", 0.8)
+            colour, width = (_CLIQUE, 2.0) if chosen else ("0.6" if small else "0.88", 0.8)
             width *= 1 if small else 0.2
             axes.add_collection(LineCollection(lines, colors=colour, lw=width, ls=dashes, zorder=1))
     for vertex, (x, y) in places.items():
