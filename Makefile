@@ -1,0 +1,71 @@
+# Each target prepares .venv as far as it needs. None installs a system package.
+# ARGS goes to the target's program: make test ARGS='-k wire'
+
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+PYX := $(shell find idnc_net -name '*.pyx')
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
+	&& echo $$name && break; done)
+
+.PHONY: help demo test lint fuzz check-packaging bench env dev
+# Two runs of pip must not share an environment.
+.NOTPARALLEL:
+
+help:
+	@echo 'make demo             send a file to lossy receivers over loopback'
+	@echo 'make test             run the tests; those in network namespaces need root'
+	@echo 'make lint             run ruff and mypy'
+	@echo 'make fuzz             fuzz the parsers and state machines; ARGS="--seconds 60" for longer'
+	@echo 'make check-packaging  install each kind of package, and complete a transfer with it'
+	@echo 'make bench            compare with udpcast, UFTP and NORM; needs root'
+	@echo 'make env              only put the commands in .venv/bin'
+
+demo: env
+	@$(BIN)/python tools/demo.py $(ARGS)
+
+test: dev
+	$(BIN)/python -m pytest -n auto $(ARGS)
+
+lint: dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+fuzz: env .venv/extra-fuzz
+	$(BIN)/python tools/fuzz.py $(ARGS)
+
+check-packaging: dev
+	$(BIN)/python tools/check_packaging.py $(ARGS)
+
+bench: env .venv/extra-plot
+	$(BIN)/python tools/bench.py $(ARGS)
+
+# Under PYTHONDONTWRITEBYTECODE, every start of a command would compile the source again.
+env: .venv/installed
+	@$(BIN)/python -m compileall -q idnc_net
+
+dev: env .venv/extra-dev .venv/extra-plot .venv/extra-metrics
+
+# Debian's Python cannot put pip in an environment without python3-venv, but an outer pip can.
+$(BIN)/pip:
+	@test -n '$(PYTHON)' || { echo 'Python 3.11 or later is needed: make PYTHON=PATH' >&2; exit 1; }
+	@$(PYTHON) -m venv .venv >/dev/null 2>&1 \
+	|| { $(PYTHON) -m venv --without-pip .venv \
+		&& $(PYTHON) -m pip --python $(BIN)/python --quiet install pip; } \
+	|| { echo 'cannot create .venv with pip: install python3-venv' >&2; exit 1; }
+
+# A module that fails to compile is skipped, so its older build must not stay in use.
+.venv/installed: pyproject.toml setup.py $(PYX) | $(BIN)/pip
+	@echo 'Installing idnc-net in .venv, which takes about a minute'
+	@find idnc_net -name '*.so' -delete
+	@$(PIP) install --editable .
+	@touch $@
+
+# Only the extra's own list: `pip install .[extra]` would compile the project once more.
+.venv/extra-%: pyproject.toml | .venv/installed
+	@echo 'Installing the $* extra in .venv'
+	@$(BIN)/python -c 'import tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
+	print(*(r for r in project["optional-dependencies"]["$*"] if project["name"] not in r), sep="\n")' > $@.txt
+	@$(PIP) install --requirement $@.txt
+	@mv $@.txt $@
