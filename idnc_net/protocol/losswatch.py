@@ -70,11 +70,27 @@ class LossWatch:
         overall = self._all.loss if self._all.sent > _TRUSTED else 1.0
         return min(self._calm.loss, overall, self._most_own)
 
+    def _variance(self) -> float:
+        """Of the number of losses, for each packet sent. Bursts raise it."""
+        own = self.own_loss
+        burst = max(1.0, (self._calm.lost + _ASSUMED_BURST) / (self._calm.gaps + 1))
+        return max(0.01, own * (1 - own)) * (2 * burst - 1)
+
+    def _plausible(self, count: Count) -> bool:
+        """While the rate first climbs, loss that climbs with it is not the path's own."""
+        calm = self._calm
+        if self._all.loss > 2 * _MOST_UNTESTED:
+            return False
+        if count.sent * calm.seconds <= 1.5 * calm.sent * count.seconds:
+            return True
+        spread = sqrt(self._variance() * (1 / count.sent + 1 / calm.sent))
+        return count.lost / count.sent < calm.loss + _TOLERANCE + 2.5 * spread
+
     def observe(self, count: Count, calm: bool) -> float | None:
         """If loss has clearly risen, return the packets delivered a second, and learn anew."""
         sent, lost = count.sent, count.lost
         self._all.add(count)
-        if calm and self._all.loss < self._most_next + 0.2:
+        if calm and (self._most_next == _MOST_TESTED or self._plausible(count)):
             if self._to_learn == _CALM_PACKETS:
                 self._calm = _Tally()
                 self._most_own = self._most_next
@@ -82,9 +98,7 @@ class LossWatch:
             self._to_learn -= sent
             self._excess, self._suspect = 0.0, _Tally()
             return None
-        own = self.own_loss
-        burst = max(1.0, (self._calm.lost + _ASSUMED_BURST) / (self._calm.gaps + 1))
-        variance = max(0.01, own * (1 - own)) * (2 * burst - 1)
+        own, variance = self.own_loss, self._variance()
         slack = _TOLERANCE + min(0.15 * (1 - own), 2 * sqrt(variance / max(1.0, self._calm.sent)))
         self._excess = max(0.0, self._excess + lost - sent * (own + slack))
         if not self._excess:
