@@ -115,6 +115,8 @@ class ReceiveOptions(CommonOptions):
     source: str | None = None
     # A third of a second at 100 Mbit/s, after the kernel's overhead.
     socket_buffer: int = 8 << 20
+    # Outlasts the span of a sender's repairs.
+    side_store: int = 32 << 20
     loss: float = 0.0
     loss_burst: float | None = None
     ack_loss: float = 0.0
@@ -125,6 +127,7 @@ class ReceiveOptions(CommonOptions):
         check_range("loss", self.loss, 0, 1)
         check_range("ack-loss", self.ack_loss, 0, 1)
         check_range("socket-buffer", self.socket_buffer, 64e3, 1e9)
+        check_range("side-store", self.side_store, 0)
         check_range("loss-burst", self.loss_burst, 1)
         if self.loss_burst is not None and 0 < self.loss < 1:  # bursts need gaps between them
             least = round(self.loss / (1 - self.loss), 6)

@@ -94,7 +94,7 @@ class Receiver:
         loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
         ack_loss = LossModel(seeded, options.ack_loss)
         return ReceiverMachine(
-            Identity(name, place, options.timeout, linger),
+            Identity(name, place, options.timeout, linger, options.side_store),
             open_store,
             secure,
             once=self._once,

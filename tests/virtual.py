@@ -48,10 +48,11 @@ class World(Network):
         key=None,
         once=False,
         timeout=30,
+        side_bytes=32 << 20,
         **host,
     ):
         name = name or next(self.names)
-        identity = Identity(name, name.encode().ljust(8), timeout, timeout)
+        identity = Identity(name, name.encode().ljust(8), timeout, timeout, side_bytes)
         machine = ReceiverMachine(
             identity,
             open_store,

@@ -11,12 +11,16 @@ from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.reader import BATCH, make_reader
 from idnc_net.protocol import wire
+from idnc_net.protocol.ports import Batch
 from idnc_net.protocol.receiver import ReceiverMachine
 
-# While data flows, the socket is left to fill for this long: a wake-up costs as much as a hundred
-# packets. A small buffer would make the sender wait meanwhile, so it gets no such nap.
-_NAP_SECONDS = 0.004
-_NAP_NEEDS_BUFFER = 2 << 20
+# A wake-up costs as much as a hundred packets, so while data flows they are left to gather.
+_NAP_SECONDS = 0.006
+# Timers have 1 ms steps. Longer naps would slow the start and the end of a transfer.
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.03
+# At the current rate, a nap fills no more than this share of the buffer.
+_NAP_SHARE = 1 / 16
+_AT_ONCE = 1e-9
 
 
 class ReceiveDriver:
@@ -35,6 +39,7 @@ class ReceiveDriver:
         self._emit = emit
         self._reader = make_reader()
         self._loop = asyncio.get_running_loop()
+        self._read_at = 0.0
         self._buffers: dict[socket.socket, int] = {}
         self._readable: set[socket.socket] = set()
         self._watched: set[socket.socket] = set()
@@ -75,16 +80,24 @@ class ReceiveDriver:
             if not batch.datagrams:
                 continue
             self._machine.handle_batch(batch, now)
-            flowing = len(batch.datagrams[-1]) > wire.MIN_BLOCK_SIZE
-            if len(batch.datagrams) == BATCH:
-                again = now
-                polled.add(sock)
-            elif flowing and batch.buffer_size >= _NAP_NEEDS_BUFFER:
-                again = min(again, now + _NAP_SECONDS)
+            if nap := self._nap(batch, now):
+                again = min(again, now + nap)
                 polled.add(sock)
         self._readable = polled
         self._watch(self._buffers.keys() - polled)
         return again
+
+    def _nap(self, batch: Batch, now: float) -> float | None:
+        """How long to leave a socket to fill, or None to wake for its next datagram."""
+        count, elapsed, self._read_at = len(batch.datagrams), now - self._read_at, now
+        size = len(batch.datagrams[-1])
+        if count == BATCH:
+            return _AT_ONCE
+        # A control packet mostly ends a burst, and the sender is waiting for the answer.
+        nap = max(self._machine.gap / 2, _NAP_SECONDS if size > wire.MIN_BLOCK_SIZE else 0)
+        until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
+        nap = min(nap, until_filled, _LONGEST_NAP)
+        return nap if nap >= _SHORTEST_NAP else None
 
     def _watch(self, sockets: set[socket.socket]) -> None:
         for sock in self._watched - sockets:

@@ -10,15 +10,13 @@ from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.ports import Store
 from idnc_net.protocol.wire import Buffer, Malformed
 
-# Unwanted blocks are kept as side information. This outlasts the span of a sender's repairs.
-SIDE_STORE_BYTES = 32 << 20
-
 
 class Decoder:
-    def __init__(self, store: Store, block_size: int) -> None:
+    def __init__(self, store: Store, block_size: int, side_bytes: int) -> None:
         self.received = 0  # wanted blocks taken from the network
         self._store = store
         self._block_size = block_size
+        self._side_blocks = side_bytes // block_size
         self._side: OrderedDict[int, bytes] = OrderedDict()
 
     def take_data(self, first: int, payloads: Sequence[Buffer]) -> None:
@@ -55,7 +53,7 @@ class Decoder:
         if state == WANTS:
             self.received += len(payloads)
             self._store.write(first, payloads)
-        elif state == LACKS:
+        elif state == LACKS and self._side_blocks:
             self._side.update(enumerate(map(bytes, payloads), first))
             self._store.blocks.fill(first, first + len(payloads), HAS)
-            self.drop_side(SIDE_STORE_BYTES // self._block_size)
+            self.drop_side(self._side_blocks)

@@ -27,6 +27,8 @@ _SAMPLE_PACKETS = 8
 _SAMPLE_SECONDS = 0.003
 # For this long after a path has shown a deep queue, loss without a queue is taken as random.
 _DEEP_FOR = 5.0
+# A full queue lets some packets through. One run of losses that lasts this long is an outage.
+_OUTAGE_SECONDS = 0.25
 
 
 class _Sample(NamedTuple):
@@ -77,11 +79,14 @@ class Path:
         self._jitter += (min(abs(queue - self._queue), 2 * _TARGET_QUEUE) - self._jitter) / 16
         standing, self._queue = min(queue, self._queue), queue
         span = max(ack.arrived - earlier.arrived, elapsed / 2)
+        gaps = max(0, ack.gaps - earlier.gaps)
+        if span > _OUTAGE_SECONDS and lost > sent / 2 and gaps <= 2:
+            return  # the link was down, which says nothing about its speed
         paused = departure.pauses != departed.pauses
         count = Count(
             sent,
             min(sent, max(-sent, lost)),
-            max(0, ack.gaps - earlier.gaps),
+            gaps,
             min(span, _STEERING) if paused else span,
         )
         sample = _Sample(count, size / elapsed, size / span, standing, paused)

@@ -68,6 +68,11 @@ class ReceiverMachine:
         """A copy is verified, or about to be, and its sender may not know yet."""
         return any(each.phase in (Phase.FINISHING, Phase.DONE) for each in self._sessions.values())
 
+    @property
+    def gap(self) -> float:
+        """No sender wants ACKs more often than this, so packets may wait about as long."""
+        return min((each.gap for each in self._sessions.values()), default=0.0)
+
     def handle_batch(self, batch: Batch, now: float) -> None:
         raw = datagrams = batch.datagrams
         positions: Sequence[int] = range(len(raw))

@@ -37,6 +37,7 @@ class Identity:
     place: bytes
     timeout: float
     linger: float  # how long a finished transfer waits for its silent sender
+    side_bytes: int = 32 << 20  # for unwanted blocks
 
 
 class Reception:
@@ -70,7 +71,7 @@ class Reception:
         self._newest = arrival
         self._drops = 0
         self._data_packets = self._largest = self._acks = 0
-        self._gap = beacon.gap
+        self.gap = beacon.gap
         self._reason = ""
         self._urgent = True
         self._busy = self._warned = self._told_drops = self._announced = False
@@ -85,7 +86,7 @@ class Reception:
 
     def open(self, store: Store) -> None:
         self.store = store
-        self._decoder = Decoder(store, self.offer.block_size)
+        self._decoder = Decoder(store, self.offer.block_size, self._identity.side_bytes)
         self._urgent = True
 
     def handle_data(self, packet: Packet, size: int, now: float) -> bool:
@@ -106,7 +107,7 @@ class Reception:
         self._largest = max(self._largest, size)
         newest = self._arrivals.note(packet.seq, 1, now)
         if newest:
-            self._gap = beacon.gap
+            self.gap = beacon.gap
             self._urgent |= beacon.poll or not self.running
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
             self.phase, self.welcomed_at = Phase.PREPARING, now
@@ -206,7 +207,7 @@ class Reception:
         return max(4, self.buffer_share * 3 // 4 // charge)
 
     def _ack_due(self) -> float:
-        gap = max(self._gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
+        gap = max(self.gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
         fresh = self._arrivals.highest - self._acked_seq
         early = max(_FIRST_ACK_PACKETS, (self._acked_seq - self._first_seq) // 2)
         if self._urgent or fresh >= min(self._room() // 4, early):

@@ -33,10 +33,10 @@ _QUIET = 0.2
 _LONELY_AFTER = 5.0
 # Data waits this long for receivers that check their disks: what they hold changes the coding.
 _PREPARE_PATIENCE = 10.0
-# Answers to receivers are gathered for this long into one beacon.
+# Answers to receivers are gathered for at least this long into one beacon.
 _ANSWER_DELAY = 0.001
 # The time that a receiver may take to answer a poll, beside the round trip and the ACK gap.
-_POLL_SLACK = 0.006
+_POLL_SLACK = 0.008
 # Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
 _BYE_COPIES = 4
 # What a beacon needs beside its lists of receivers.
@@ -180,12 +180,12 @@ class SenderMachine:
 
     def _beacon_due(self) -> float:
         if self._roster.answers_waiting:
-            return self._beacon_at + _ANSWER_DELAY
+            return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self._roster.gap / 2))
         calling = self._beacon_at - self._began < _CALL_SECONDS and self._started_at is None
         return self._beacon_at + (_CALL_PERIOD if calling else _BEACON_PERIOD)
 
     def _poll_round(self) -> float:
-        return self._pace.rtt + self._roster.gap + _POLL_SLACK
+        return self._pace.rtt + 1.5 * self._roster.gap + _POLL_SLACK
 
     def _poll_due(self) -> float:
         """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from idnc_net.events import Completed, Failed
-from idnc_net.protocol import decoder, wire
+from idnc_net.protocol import wire
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage import manifest, staging
@@ -96,26 +96,23 @@ def test_an_update_keeps_the_old_file_until_the_end_and_deletes_nothing(tmp_path
     assert air(summary) < 1.15 - min(1, len(old) / len(DATA))
 
 
-def subsets(tmp_path, **policy):
-    world = World()
-    for index, glob in enumerate(["[abc]*", "[bcd]*", "[cde]*", "[dea]*", "[eab]*", "[ace]*"]):
-        world.on_disk(tmp_path / f"r{index}", Link(0.25), only=[f"/parts/*{glob}"])
-    return world, world.send(files(tmp_path / "parts"), rate=50e6, **policy)
-
-
-@pytest.mark.parametrize("side_store", [decoder.SIDE_STORE_BYTES, 50_000])
-def test_subsets(tmp_path, monkeypatch, side_store):
-    monkeypatch.setattr(decoder, "SIDE_STORE_BYTES", side_store)
+def test_subsets_and_the_worth_of_side_information(tmp_path):
     (tmp_path / "parts").mkdir()
     for number in range(120):
         (tmp_path / f"parts/{number:03}{'abcdez'[number % 6]}").write_bytes(DATA[number:][:14_000])
-    _, summary = subsets(tmp_path)
-    assert summary.ok
-    assert summary.source_packets < 1010  # 1,000 wanted blocks, the manifest and the digests
-    wanted = {
-        name: data for name, data in snapshot(tmp_path / "parts").items() if name[3] in b"abc"
-    }
-    assert snapshot(tmp_path / "r0/parts") == wanted
+    wanted = {name: data for name, data in snapshot(tmp_path / "parts").items() if name[3] in b"ab"}
+    repairs = []
+    for side_bytes in (32 << 20, 50_000, 0):
+        world, out = World(), tmp_path / str(side_bytes)
+        for letters in ("ab", "bc", "cd", "de", "ea", "ac", "bd", "ce"):
+            only = [f"/parts/*[{letters}]"]
+            world.on_disk(out / letters, Link(0.25), only=only, side_bytes=side_bytes)
+        summary = world.send(files(tmp_path / "parts"), rate=50e6)
+        assert summary.ok
+        assert summary.source_packets < 1010  # 1,000 wanted blocks, the manifest and the digests
+        assert snapshot(out / "ab/parts") == wanted
+        repairs.append(summary.repair_packets)
+    assert repairs[0] < 0.7 * repairs[2]
 
 
 def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, image):
