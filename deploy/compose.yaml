@@ -1,0 +1,28 @@
+# A testbed: one sender and any number of lossy receivers, on a network of their own.
+#   RECEIVERS=16 docker compose -f deploy/compose.yaml up --build --scale receiver=16 --exit-code-from sender
+# RECEIVERS tells the sender how many to wait for.
+x-host: &host
+  image: idnc-net
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  tmpfs: ["/data:uid=10001,gid=10001"]
+
+services:
+  receiver:
+    <<: *host
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    scale: ${RECEIVERS:-4}
+    command: [idnc-recv, --output, /data, --loss, "${LOSS:-0.1}", --ack-loss, "${LOSS:-0.1}"]
+
+  sender:
+    <<: *host
+    depends_on: [receiver]
+    # The image's own Python is the file: some megabytes of real data.
+    command: [idnc-send, --receivers, "${RECEIVERS:-4}", --rate, "${RATE:-100M}", /usr/bin/python3]
+
+networks:
+  default:
+    internal: true # nothing leaves this host

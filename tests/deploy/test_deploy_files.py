@@ -1,0 +1,105 @@
+"""The commands in deploy/ must stay valid for the real argument parsers, and fit their mounts."""
+
+import configparser
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from idnc_net.cli import flags, recv, send
+from idnc_net.options import ReceiveOptions, SendOptions
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+COMMANDS = {"idnc-recv": (recv, ReceiveOptions), "idnc-send": (send, SendOptions)}
+CONFIG = DEPLOY / "systemd/config.toml"
+DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
+
+
+def parse(command):
+    """What the command makes of its arguments, after all the checks that need no socket."""
+    name = Path(command[0]).name
+    module, options = COMMANDS[name]
+    arguments = flags.parse(module._parser(), name.removeprefix("idnc-"), command[1:])
+    options(**flags.keywords(arguments, options))
+    return arguments
+
+
+def service(name):
+    unit = configparser.ConfigParser(strict=False, interpolation=None)
+    unit.read(DEPLOY / f"systemd/{name}.service")
+    return unit["Service"]
+
+
+def parse_service(name):
+    command = service(name)["ExecStart"].replace("/etc/idnc-net/config.toml", str(CONFIG))
+    return parse(shlex.split(command))
+
+
+def test_the_receiver_unit_writes_where_its_sandbox_allows():
+    state = Path("/var/lib", service("idnc-recv")["StateDirectory"])
+    assert Path(parse_service("idnc-recv").output).is_relative_to(state)
+
+
+def test_the_sender_unit_is_a_daemon():
+    arguments = parse_service("idnc-send")
+    assert arguments.watch
+    assert not arguments.paths
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_unit_reads_the_key_that_systemd_passes(name):
+    credential = service(name)["LoadCredential"].partition(":")[0]
+    assert parse_service(name).key_file == f"%d/{credential}"
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_settings_that_are_commented_out_work(name, tmp_path):
+    text, count = re.subn(r"^# (?=[\w-]+ = )", "", CONFIG.read_text(), flags=re.MULTILINE)
+    (tmp_path / "config.toml").write_text(text)
+    assert count
+    assert parse([name, "--config", str(tmp_path / "config.toml")]).interface == "eth0"
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
+@pytest.mark.parametrize("name", COMMANDS)
+def test_systemd_accepts_a_unit_and_finds_it_hardened(name, tmp_path):
+    unit = tmp_path / f"{name}.service"
+    text = (DEPLOY / "systemd" / unit.name).read_text()
+    unit.write_text(text.replace("/opt/idnc-net/bin", str(Path(sys.executable).parent)))
+    # The threshold is an exposure of 2.0 out of 10. A unit with no hardening has 9.6.
+    for check in (["verify"], ["security", "--offline=true", "--threshold=20"]):
+        done = subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert unit.name not in done.stderr  # an unknown setting is only a warning
+
+
+def test_the_image_receives_into_the_folder_that_its_user_owns():
+    command = json.loads(re.search(r"^CMD (.*)", DOCKERFILE, re.MULTILINE)[1])
+    user = re.search(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)[1]
+    assert int(user) != 0
+    assert f"install -d -o {user} -g {user} {parse(command).output}\n" in DOCKERFILE
+
+
+def test_the_compose_sender_waits_for_every_receiver():
+    with_defaults = re.sub(r"\$\{\w+:-([^}]*)\}", r"\1", (DEPLOY / "compose.yaml").read_text())
+    services = yaml.safe_load(with_defaults)["services"]
+    assert parse(services["sender"]["command"]).receivers == services["receiver"]["scale"]
+    receiver = parse(services["receiver"]["command"])
+    assert receiver.loss > 0
+    assert receiver.output in [mount.partition(":")[0] for mount in services["receiver"]["tmpfs"]]
+
+
+def test_the_daemonset_mounts_what_its_command_names():
+    pod = yaml.safe_load((DEPLOY / "daemonset.yaml").read_text())["spec"]["template"]["spec"]
+    (container,) = pod["containers"]
+    arguments = parse(container["command"])
+    mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
+    assert mounts == {"received": arguments.output, "key": str(Path(arguments.key_file).parent)}
+    assert pod["hostNetwork"]
+    assert f"USER {pod['securityContext']['runAsUser']}:" in DOCKERFILE
