@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from idnc_net.coding.state import HAS, LACKS, WANTS, Cells, State
 
 LAYERS = (WANTS, LACKS)  # primary, then secondary

@@ -1,4 +1,4 @@
-"""Prints the table of docs/schedulers.md: python -m tests.coding.bench"""
+"""Prints the tables of docs/schedulers.md: python -m tests.coding.bench"""
 
 import time
 
@@ -46,3 +46,7 @@ if __name__ == "__main__":
         results = [repair(name, receivers, loss, window) for name in ("mwvs", "greedy")]
         cells = " | ".join(f"{air:.3f} ({micros:,.0f} µs)" for air, micros in results)
         print(f"| {receivers:,} | {loss:.0%} | {window:,} | {cells} |", flush=True)
+    print("\n| picks a batch | `mwvs` | `greedy` |\n|---|---|---|")
+    for batch in (16, 64, 256):
+        airs = (repair(name, 64, 0.1, 512, batch)[0] for name in ("mwvs", "greedy"))
+        print(f"| {batch} |", " | ".join(f"{air:.3f}" for air in airs), "|")
