@@ -1,0 +1,130 @@
+"""Each parser by itself, on raw bytes and on forged or damaged encodings."""
+
+import zlib
+from contextlib import suppress
+from dataclasses import asdict
+
+import msgpack
+import numpy as np
+
+from fuzzing import forgery
+from fuzzing.checks import check_text, reached, require
+from fuzzing.choices import EDGES, Choices
+from idnc_net.errors import TransferError
+from idnc_net.protocol import wire
+from idnc_net.protocol.blockmap import WANTS
+from idnc_net.protocol.messages import KEY_SIZE, Offer, Phase, unpack_ack, unpack_beacon
+from idnc_net.protocol.report import Report
+from idnc_net.protocol.sealing import Sealer
+from idnc_net.protocol.wire import Burst, Malformed
+from idnc_net.storage import journal, manifest, records
+
+MILESTONES = {"datagrams", "names", "beacon", "ack", "report", "sealed", "manifest", "journal"}
+_OFFER = Offer("offer", bytes(KEY_SIZE), 1400, 1, 2, 1002, 1_400_000)
+_SESSION = bytes(wire.SESSION_SIZE)
+
+
+def _encoding(choices: Choices, sound: bytes) -> bytes:
+    if choices.rarely():
+        return choices.rest()
+    return choices.damaged(sound) if choices.flag() else sound
+
+
+def _datagrams(choices: Choices) -> None:
+    seq, block = (choices.number(0) % (wire.NUMBER_LIMIT - 4) for _ in range(2))
+    burst = wire.pack_data(_SESSION, seq, np.arange(block, block + 4), bytes(8))
+    datagrams = [_encoding(choices, bytes(each)) for each in burst.datagrams()]
+
+    def parsed(batch: list[bytes]) -> list[object]:
+        return [
+            (packet.kind, packet.session, packet.seq + offset, packet.block + offset, bytes(body))
+            for packet in wire.parse(batch)
+            for offset, body in enumerate(packet.bodies)
+        ]
+
+    singly = [row for each in datagrams for row in parsed([each])]
+    require(parsed(datagrams) == singly, "a batch is read differently from its datagrams")
+    reached.add("datagrams")
+
+
+def _names(choices: Choices) -> None:
+    sound = wire.pack_names(sorted(choices.pick(EDGES) for _ in range(choices.below(6))))
+    with suppress(Malformed):
+        names = wire.unpack_names(_encoding(choices, sound))
+        require(names == sorted(set(names)) and names[-1] < wire.NUMBER_LIMIT, "bad names passed")
+        require(wire.unpack_names(wire.pack_names(names)) == names, "names change when packed")
+        reached.add("names")
+
+
+def _beacon(choices: Choices) -> None:
+    forged = forgery.beacon(choices, _OFFER, [bytes(wire.RECEIVER_ID_SIZE)])
+    with suppress(Malformed):
+        check_text(asdict(unpack_beacon(_encoding(choices, forged))))
+        reached.add("beacon")
+
+
+def _ack(choices: Choices) -> None:
+    forged = forgery.ack(choices, _OFFER, choices.pick(list(Phase)), 100, 1.0)
+    with suppress(Malformed):
+        check_text(asdict(unpack_ack(_encoding(choices, forged))))
+        reached.add("ack")
+
+
+def _report(choices: Choices) -> None:
+    with suppress(Malformed):
+        report = Report(_encoding(choices, forgery.report(choices, _OFFER)))
+        start, end = (choices.number(each) % wire.NUMBER_LIMIT for each in (0, 5000))
+        limit = 1 + choices.below(100)
+        wants, total, _ = report.wants(start, end, limit)
+        require(len(wants) == min(total, limit), "a report miscounts its wants")
+        require((report.states_at(wants) == WANTS).all(), "a report lists what is not wanted")
+        require(report.run_at(start)[1] > start, "a run ends before it starts")
+        reached.add("report")
+
+
+def _sealed(choices: Choices) -> None:
+    clear = [
+        wire.header(choices.pick((wire.BEACON, wire.DATA, wire.ACK)), _SESSION, seq) + bytes(20)
+        for seq in range(3)
+    ]
+    sealed = [bytes(Sealer(b"key").seal(Burst(each, len(each))).data) for each in clear]
+    heard = [_encoding(choices, each) for each in sealed]
+    for datagram, opened in zip(heard, Sealer(b"key").open(heard), strict=True):
+        if opened:
+            require(datagram in sealed, "a forged datagram passed as authentic")
+            reached.add("sealed")
+
+
+def _manifest(choices: Choices) -> None:
+    rows = (choices.message(msgpack.packb(each)) for each in forgery.entries(choices, b"/outside"))
+    packed = zlib.compress(_encoding(choices, b"".join(rows)))
+    try:
+        entries = manifest.unpack(choices.damaged(packed) if choices.rarely() else packed)
+    except TransferError as error:
+        check_text(str(error))
+        return
+    for entry in entries:
+        require(not {b"", b".", b".."} & set(entry.path.split(b"/")), "a bad path passed")
+    require(manifest.unpack(manifest.pack(entries)) == entries, "a manifest changes when packed")
+    reached.add("manifest")
+
+
+def _record(choices: Choices) -> None:
+    position, body = choices.number(0), choices.take(choices.below(64))
+    record = _encoding(choices, records.pack(position, body, wire.MIN_BLOCK_SIZE))
+    block = record.ljust(wire.MIN_BLOCK_SIZE, b"\0")  # records are read from whole blocks
+    require(records.unpack(position, block) in (body, None), "a damaged record passed")
+
+
+def _journal(choices: Choices) -> None:
+    fields = {"transfer": bytes(32), "name": "name", "block_size": 1400, "held": choices.take(32)}
+    body = _encoding(choices, choices.message(msgpack.packb(fields)))
+    header = journal._HEADER.pack(journal.MAGIC, journal.VERSION, len(body), zlib.crc32(body))
+    if read := journal.unpack(_encoding(choices, header + body)):
+        require(journal.unpack(journal.pack(read)) == read, "a journal changes when packed")
+        reached.add("journal")
+
+
+def run(choices: Choices) -> None:
+    parsers = _datagrams, _names, _beacon, _ack, _report, _sealed, _manifest, _record, _journal
+    choices.pick(parsers)(choices)
