@@ -4,6 +4,7 @@ import ctypes
 import os
 import shutil
 import subprocess
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -25,6 +26,17 @@ def enter_private_network():
 
 
 ISOLATED = enter_private_network()
+
+
+def prefer_memory_for_files():
+    """Every transfer ends with a sync, which on a busy disk takes longer than the test."""
+    with suppress(OSError):
+        shm = os.statvfs("/dev/shm")
+        if shm.f_bavail * shm.f_frsize > 4 << 30 and not shm.f_flag & os.ST_NOEXEC:
+            os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
+
+
+prefer_memory_for_files()
 
 
 def pytest_runtest_setup(item):
