@@ -1,6 +1,6 @@
 # A testbed: one sender and any number of lossy receivers, on a network of their own.
-#   RECEIVERS=16 docker compose -f deploy/compose.yaml up --build --scale receiver=16 --exit-code-from sender
-# RECEIVERS tells the sender how many to wait for.
+#   RECEIVERS=16 docker compose -f deploy/compose.yaml up --build --exit-code-from sender
+# With --scale receiver=N, set RECEIVERS to N too: the sender waits for that many.
 x-host: &host
   image: idnc-net
   read_only: true
