@@ -21,7 +21,10 @@ _SIZES = (3000, 0, 1, 512, 1400, 1401, 20_000, MAX_CONTENT)
 _HUGE_SIZES = (1 << 32, 1 << 40, MAX_SIZE, MAX_SIZE + 1)
 _NAMES = (b"a", b"b", b"c", b"\x1b[2J\n", b"\xff\x9b", b"-", b"x" * 255)
 _BAD_NAMES = (b"..", b".", b"a\0", b"x" * 256, STAGING_NAME)
+# Few enough that names often collide, and that a manifest is often sound.
 _MAX_ENTRIES = 6
+# Enough for XORs of several blocks; the stripes cover the whole of a fuzzed sender's file.
+RECEIVERS, _STRIPES = 4, 64
 
 
 def _wild_path(choices: Choices, outside: bytes) -> bytes:
@@ -52,8 +55,13 @@ def entries(choices: Choices, outside: bytes) -> list[Entry]:
     return made
 
 
-def report(choices: Choices, offer: Offer) -> bytes:
-    """Runs of block states, which need not agree with the transfer or with an earlier report."""
+def _striped_runs(offer: Offer, receiver: int) -> list[int]:
+    """Each receiver wants what the others hold. Random wants overlap, and are repaired uncoded."""
+    stripe = [1 << 2 | WANTS, (RECEIVERS - 1) << 2 | HAS]
+    return [(offer.data_start + receiver) << 2 | HAS, *stripe * _STRIPES]
+
+
+def _random_runs(choices: Choices, offer: Offer) -> list[int]:
     states = (WANTS, HAS, LACKS)
     runs = [
         choices.number(offer.data_start) << 2 | choices.number(choices.pick((HAS, HAS, WANTS))) & 3
@@ -63,12 +71,20 @@ def report(choices: Choices, offer: Offer) -> bytes:
         runs.append(length << 2 | choices.number(choices.pick(states)) & 3)
     if choices.flag():
         runs += runs[1:] * choices.pick((8, 64, MAX_RUNS // len(runs)))
+    return runs
+
+
+def report(choices: Choices, offer: Offer, receiver: int = 0) -> bytes:
+    """Runs of block states, which need not agree with the transfer or with an earlier report."""
+    runs = _random_runs(choices, offer) if choices.flag() else _striped_runs(offer, receiver)
     cells = np.array([run % (1 << 64) for run in runs], "<u8")
     packed = zlib.compress(cells.view(np.uint8).reshape(-1, 8).T.tobytes(), wbits=-15)
     return choices.damaged(packed) if choices.rarely() and choices.rarely() else packed
 
 
-def ack(choices: Choices, offer: Offer, phase: Phase, seq: int, now: float) -> bytes:
+def ack(
+    choices: Choices, offer: Offer, phase: Phase, seq: int, now: float, receiver: int = 0
+) -> bytes:
     """Packed here and not by the product, which would tidy the texts."""
     number = choices.number
     counts = seq, round(now * 1e6), 100, seq, 0, 0, 1000
@@ -77,7 +93,7 @@ def ack(choices: Choices, offer: Offer, phase: Phase, seq: int, now: float) -> b
         message["hello"] = [choices.pick(TEXTS), bytes([choices.below(8)]) * wire.RECEIVER_ID_SIZE]
     if (phase == Phase.JOINING) == choices.rarely():
         progress = offer.data_start, 0, offer.size or 0, seq, wire.MAX_DATAGRAM
-        message["s"] = [number(seq), report(choices, offer), *map(number, progress)]
+        message["s"] = [number(seq), report(choices, offer, receiver), *map(number, progress)]
     if phase == Phase.FAILED:
         message["why"] = choices.pick(TEXTS)
     return choices.message(msgpack.packb(message))

@@ -22,7 +22,6 @@ MILESTONES = {"joined", "started", "finished", "summary", "data sent", "coded se
 _SESSION = bytes(wire.SESSION_SIZE)
 # A hundred blocks or so: enough to code over, and quick to send.
 _CONTENT = Random(0).randbytes(100_000)
-_RECEIVERS = 4
 _TIMEOUT = 2.0
 _PAUSES = (0.005, 0.0, 0.0002, 0.002, 0.03)
 _LONG_PAUSES = (0.3, 1.1, _TIMEOUT)
@@ -38,7 +37,7 @@ class _Scene:
     def __init__(self, choices: Choices, source: Source) -> None:
         self._choices, self._offer = choices, source.offer
         policy = SenderPolicy(
-            receivers=choices.pick((2, 1, _RECEIVERS, None)),
+            receivers=choices.pick((2, 1, forgery.RECEIVERS, None)),
             wait=_TIMEOUT,
             timeout=_TIMEOUT,
             rate=choices.pick((math.inf, 1e6)),
@@ -49,7 +48,7 @@ class _Scene:
         self._machine = SenderMachine(_SESSION, source, scheduler, policy, 0.0)
         self._now = 0.0
         self._seq = 0
-        self._acks = [0] * _RECEIVERS
+        self._acks = [0] * forgery.RECEIVERS
 
     def _pass(self, seconds: float) -> None:
         self._now += seconds
@@ -84,14 +83,14 @@ class _Scene:
         datagram = (
             wire.header(wire.ACK, _SESSION, number)
             + bytes([receiver]) * wire.RECEIVER_ID_SIZE
-            + forgery.ack(choices, self._offer, phase, self._seq, self._now)
+            + forgery.ack(choices, self._offer, phase, self._seq, self._now, receiver)
         )
         self._machine.handle_datagram(datagram, (f"192.0.2.{receiver + 1}", 1), self._now)
 
     def play(self) -> None:
         self._pass(0)
         for _ in range(_MAX_STEPS):
-            self._acknowledge(self._choices.below(_RECEIVERS))
+            self._acknowledge(self._choices.below(forgery.RECEIVERS))
             self._pass(self._choices.pick(_LONG_PAUSES if self._choices.rarely() else _PAUSES))
             if self._choices.spent or self._machine.summary:
                 break
