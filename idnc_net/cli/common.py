@@ -1,6 +1,7 @@
 """What the four commands share: exit codes, one-line errors and argument types."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -18,6 +19,8 @@ T = TypeVar("T")
 
 # No command multiplies large matrices, and starting OpenBLAS's threads delays numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Imports make many objects and no garbage. By default, collecting it takes a tenth of start-up.
+gc.set_threshold(100_000)
 
 
 class Parser(argparse.ArgumentParser):

@@ -14,10 +14,11 @@ from idnc_net.protocol import wire
 from idnc_net.protocol.ports import Batch
 from idnc_net.protocol.receiver import ReceiverMachine
 
-# A wake-up costs as much as a hundred packets, so while data flows they are left to gather.
-_NAP_SECONDS = 0.006
-# Timers have 1 ms steps. Longer naps would slow the start and the end of a transfer.
-_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.03
+# A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
+# nap is this share of the flow's age: short while the rate ramps up, and in the last repairs.
+_NAP_GROWTH = 0.125
+# Timers have 1 ms steps, and an ACK is due every 40 ms.
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.02
 # At the current rate, a nap fills no more than this share of the buffer.
 _NAP_SHARE = 1 / 16
 _AT_ONCE = 1e-9
@@ -39,7 +40,7 @@ class ReceiveDriver:
         self._emit = emit
         self._reader = make_reader()
         self._loop = asyncio.get_running_loop()
-        self._read_at = 0.0
+        self._read_at = self._flowing_since = 0.0
         self._buffers: dict[socket.socket, int] = {}
         self._readable: set[socket.socket] = set()
         self._watched: set[socket.socket] = set()
@@ -94,10 +95,13 @@ class ReceiveDriver:
         if count == BATCH:
             return _AT_ONCE
         # A control packet mostly ends a burst, and the sender is waiting for the answer.
-        nap = max(self._machine.gap / 2, _NAP_SECONDS if size > wire.MIN_BLOCK_SIZE else 0)
+        if elapsed > 3 * _LONGEST_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
+            self._flowing_since = now
+        flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
+        nap = max(self._machine.gap / 2, flowing * _NAP_GROWTH * (size > wire.MIN_BLOCK_SIZE))
         until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
         nap = min(nap, until_filled, _LONGEST_NAP)
-        return nap if nap >= _SHORTEST_NAP else None
+        return nap if nap > _SHORTEST_NAP / 2 else None
 
     def _watch(self, sockets: set[socket.socket]) -> None:
         for sock in self._watched - sockets:

@@ -12,7 +12,7 @@ from idnc_net.protocol.sweep import Sweep
 # Repairs wait until a receiver has this many holes: enough to fill a window, and to fit a report.
 _PILE = 384
 # Or until they lie this many bytes back, to find their neighbours still in caches and side stores.
-_SPAN_BYTES = 20 << 20
+_SPAN_BYTES = 16 << 20
 # A stream's reader is waiting, so its repairs pile up for this many seconds only.
 _STREAM_DELAY = 0.1
 # With fewer wants than this in sight, it pays to hear from everyone before coding them.

@@ -46,7 +46,7 @@ class Store(ABC):
         self.paths: tuple[str, ...] = ()  # once DONE
 
     @abstractmethod
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
+    def write(self, first: int, data: memoryview) -> None:
         """Keep consecutive blocks, all of them wanted, and mark them as held."""
 
     @abstractmethod

@@ -82,35 +82,42 @@ class ReceiverMachine:
         if self._sealer:
             datagrams = self._sealer.open(datagrams)
         newest: dict[Reception, int] = {}
-        for packet in wire.parse(datagrams):
-            position = positions[packet.position]
+        at = 0
+        while at < len(datagrams):
             try:
-                if reception := self._handle(packet, batch, position, now):
-                    newest[reception] = position
+                reception, end, advanced = self._handle(datagrams, at, batch, positions[at], now)
             except Malformed:
-                self.ignored += len(packet.bodies)
+                self._diagnose(batch, positions[at], now)
+                self.ignored += 1
+                reception, end, advanced = None, at + 1, False
+            if reception and advanced:
+                newest[reception] = positions[end - 1]
+            at = end
         sharing = max(1, sum(reception.running for reception in self._sessions.values()))
         for reception, position in newest.items():
             self.heard_at = now
             reception.buffer_share = batch.buffer_size // sharing
             reception.stamp(batch.arrival(position), now)
 
-    def _handle(self, packet: Packet, batch: Batch, position: int, now: float) -> Reception | None:
-        """The transfer whose newest packet this is, if any."""
-        raw = batch.datagrams[position]
+    def _handle(
+        self, datagrams: Sequence[Buffer], at: int, batch: Batch, position: int, now: float
+    ) -> tuple[Reception | None, int, bool]:
+        """Whose datagrams these were, where they end, and whether its newest is among them."""
+        packet = wire.parse(datagrams[at])
         kind = packet.kind ^ wire.SEALED if self._sealer else packet.kind
         reception = self._sessions.get(packet.session)
+        tag = wire.TAG_SIZE if self._sealer else 0
         if kind == wire.BEACON:
-            beacon = unpack_beacon(packet.bodies[0])
+            beacon = unpack_beacon(packet.body)
             reception = reception or self._join(packet, beacon, batch, position, now)
-            if reception and reception.handle_beacon(packet, beacon, len(raw), now):
-                return reception
+            if reception:
+                size = len(datagrams[at]) + tag
+                return reception, at + 1, reception.handle_beacon(packet, beacon, size, now)
         elif kind not in (wire.DATA, wire.CODED):
-            self._diagnose(raw, batch, position, now)
             raise Malformed("not for this receiver")
-        elif reception and reception.handle_data(packet, len(raw), now):
-            return reception
-        return None
+        elif reception:
+            return reception, *reception.handle_data(datagrams, at, tag, now)
+        return None, at + 1, False
 
     def _join(
         self, packet: Packet, beacon: Beacon, batch: Batch, position: int, now: float
@@ -137,9 +144,15 @@ class ReceiverMachine:
         )
         return reception
 
-    def _diagnose(self, raw: Buffer, batch: Batch, position: int, now: float) -> None:
+    def _diagnose(self, batch: Batch, position: int, now: float) -> None:
+        """Name a sender that is ignored for its version or its key."""
+        raw = batch.datagrams[position]
         version = wire.version_of(raw)
-        if version is None or (version == wire.VERSION and raw[3] & ~wire.SEALED != wire.BEACON):
+        if version is None:
+            return
+        if version == wire.VERSION and (
+            raw[3] & ~wire.SEALED != wire.BEACON or not (self._sealer or raw[3] & wire.SEALED)
+        ):
             return
         code = "wrong_key"
         if version != wire.VERSION:

@@ -1,6 +1,6 @@
 """One transfer at one receiver: its phase, and when and what to acknowledge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from idnc_net.errors import TransferError
@@ -8,17 +8,18 @@ from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
 from idnc_net.protocol import wire
 from idnc_net.protocol.advice import explain_drops, explain_refusal, notable_drops
 from idnc_net.protocol.arrivals import Arrivals
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.decoder import Decoder
 from idnc_net.protocol.messages import Ack, Beacon, Phase, Standing, pack_ack
 from idnc_net.protocol.ports import Arrival, Store
 from idnc_net.protocol.report import pack_report
-from idnc_net.protocol.wire import Packet
+from idnc_net.protocol.wire import Buffer, Malformed, Packet
 
 # Often enough for rate control, rarely enough that 16 receivers' ACKs stay near 1% of 100 Mbit/s.
 ACK_PERIOD = 0.04
 # A block report is ten times the size of the rest of an ACK, so it goes less often.
 _REPORT_PACKETS = 768
-_REPORT_PERIOD = 0.25
+_REPORT_GAP, _REPORT_PERIOD = 0.025, 0.25
 # A sender that has not answered yet may be a recording, or have a forged address.
 _JOIN_GAP = 0.02
 _MIN_GAP = 0.0002
@@ -27,6 +28,8 @@ _ACK_FIELDS = 150
 # Early ACKs come after this few packets, so that the sender's rate can double quickly.
 _FIRST_ACK_PACKETS = 12
 _PROGRESS_PERIOD = 0.1
+# A sender's repairs lie within this much of its newest block. Slots are at most a map's page.
+_CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
 # Twenty beacons or more without a welcome are no accident.
 _UNHEARD_AFTER = 5.0
 
@@ -65,6 +68,7 @@ class Reception:
         self._identity = identity
         self._emit = emit
         self._decoder: Decoder | None = None
+        self._cache = Cache(self.offer.block_size, 0)
         self._arrivals = Arrivals(packet.seq)
         self._first_seq = packet.seq
         self._began = now
@@ -86,22 +90,31 @@ class Reception:
 
     def open(self, store: Store) -> None:
         self.store = store
-        self._decoder = Decoder(store, self.offer.block_size, self._identity.side_bytes)
+        size = self.offer.block_size
+        self._cache = Cache(
+            size, min(_CACHE_BYTES // size, _CACHE_SLOTS, self.offer.end or _CACHE_SLOTS)
+        )
+        self._decoder = Decoder(store, self._cache, size, self._identity.side_bytes)
         self._urgent = True
 
-    def handle_data(self, packet: Packet, size: int, now: float) -> bool:
-        """True if the packet is the newest so far; `stamp` must then follow."""
-        self._largest = max(self._largest, size)
-        self._data_packets += len(packet.bodies)
+    def handle_data(
+        self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
+    ) -> tuple[int, bool]:
+        """Where this transfer's data packets end, and whether its newest so far is among them."""
+        absorbed = self._cache.absorb(datagrams, start)
+        if absorbed.end == start:
+            raise Malformed("a bad data packet")
+        self._largest = max(self._largest, absorbed.largest + tag)
+        self._data_packets += absorbed.end - start
         if self._decoder and self.phase < Phase.FINISHING:
             try:
-                if packet.kind & ~wire.SEALED == wire.DATA:
-                    self._decoder.take_data(packet.block, packet.bodies)
-                else:
-                    self._decoder.take_coded(packet.bodies[0])
+                self._decoder.take(absorbed, datagrams)
             except TransferError as error:
                 self.fail(str(error))
-        return self._arrivals.note(packet.seq, len(packet.bodies), now)
+        note, highest = self._arrivals.note, self._arrivals.highest
+        for first, count in absorbed.transmissions:
+            note(first, count, now)
+        return absorbed.end, self._arrivals.highest > highest
 
     def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
         self._largest = max(self._largest, size)
@@ -164,7 +177,7 @@ class Reception:
         self._busy = store.work(now)
         if store.rejected != self._rejected:
             self._rejected = store.rejected
-            self._decoder.drop_side()  # no hash covers it, so it may be the cause
+            self._decoder.distrust()
         session, (shown_at, shown_bytes) = self.session.hex(), self._progress
         if store.accepted and not self._announced:
             self._announced = True
@@ -188,6 +201,7 @@ class Reception:
 
     def _release_store(self) -> None:
         self._decoder, self._busy = None, False
+        self._cache = Cache(self.offer.block_size, 0)
         if self.store:
             self.store.close()
 
@@ -243,11 +257,11 @@ class Reception:
         return wire.header(wire.ACK, self.session, self._acks) + self.id + pack_ack(ack)
 
     def _standing(self, now: float) -> Standing | None:
-        store, highest = self.store, self._arrivals.highest
+        store, highest, age = self.store, self._arrivals.highest, now - self._reported_at
         if not store or not (
             self._urgent
-            or highest - self._reported_seq >= _REPORT_PACKETS
-            or now - self._reported_at >= _REPORT_PERIOD
+            or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
+            or age >= _REPORT_PERIOD
         ):
             return None
         self._reported_at, self._reported_seq = now, highest

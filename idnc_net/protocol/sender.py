@@ -108,11 +108,11 @@ class SenderMachine:
             self.ignored += 1
 
     def _handle_ack(self, datagram: Buffer, origin: Address, now: float) -> None:
-        packet = next(wire.parse(self._sealer.open([datagram]) if self._sealer else [datagram]))
+        packet = wire.parse(self._sealer.open([datagram])[0] if self._sealer else datagram)
         expected = wire.ACK | wire.SEALED if self._sealer else wire.ACK
         if packet.kind != expected or packet.session != self._session:
             raise Malformed("not an ACK of this transfer")
-        body = packet.bodies[0]
+        body = packet.body
         receiver_id = bytes(body[: wire.RECEIVER_ID_SIZE])
         ack = unpack_ack(body[wire.RECEIVER_ID_SIZE :])
         if ack.seq >= self._outbox.seq:

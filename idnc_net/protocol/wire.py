@@ -1,7 +1,6 @@
 """The binary layout of datagrams. docs/protocol.md is the specification."""
 
-import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +32,8 @@ MIN_BLOCK_SIZE = 512
 MAX_BLOCK_SIZE = 8900
 MAX_DATAGRAM = MAX_BLOCK_SIZE + BLOCK_OVERHEAD
 
-# Both numbers of a data packet as one 64-bit and one 32-bit word, which struct reads at once.
-_DATA_HEADER = struct.Struct("!12sQI")
+# Both numbers of a data packet as one 64-bit and one 32-bit word, which numpy can fill.
 _DATA_FIELDS = np.dtype([("prefix", "V12"), ("high", ">u8"), ("low", ">u4")])
-_NEXT_SEQ = 1 << 16
 
 
 class Malformed(Exception):
@@ -55,14 +52,10 @@ class Burst(NamedTuple):
 
 
 class Packet(NamedTuple):
-    """One datagram, or a run of data packets whose two numbers both count up by one."""
-
-    kind: int  # 0 for a datagram that is not of this protocol and version
+    kind: int
     session: bytes
-    seq: int  # of the first datagram
-    position: int  # of the last datagram, in its batch
-    block: int
-    bodies: list[Buffer]
+    seq: int
+    body: Buffer
 
 
 def header(kind: int, session: bytes, seq: int) -> bytes:
@@ -74,33 +67,11 @@ def version_of(datagram: Buffer) -> int | None:
     return datagram[2] if len(datagram) >= HEADER_SIZE and datagram[:2] == MAGIC else None
 
 
-def parse(datagrams: Sequence[Buffer]) -> Iterator[Packet]:
-    """Split a batch of clear datagrams into packets. Runs keep the per-datagram work small."""
-    unpack = _DATA_HEADER.unpack_from
-    at, count = 0, len(datagrams)
-    while at < count:
-        datagram = datagrams[at]
-        size = len(datagram)
-        at += 1
-        if version_of(datagram) != VERSION:
-            yield Packet(0, b"", 0, at - 1, 0, [datagram])
-        elif datagram[3] & ~SEALED != DATA or size < DATA_HEADER_SIZE:
-            seq = int.from_bytes(datagram[12:HEADER_SIZE])
-            session = bytes(datagram[4:12])
-            yield Packet(datagram[3], session, seq, at - 1, 0, [datagram[HEADER_SIZE:]])
-        else:
-            prefix, high, low = unpack(datagram)
-            seq, block = high >> 16, (high & 0xFFFF) << 32 | low
-            bodies = [datagram[DATA_HEADER_SIZE:]]
-            while at < count:
-                datagram = datagrams[at]
-                high += _NEXT_SEQ
-                low += 1
-                if len(datagram) != size or unpack(datagram) != (prefix, high, low):
-                    break
-                bodies.append(datagram[DATA_HEADER_SIZE:])
-                at += 1
-            yield Packet(prefix[3], prefix[4:], seq, at - 1, block, bodies)
+def parse(datagram: Buffer) -> Packet:
+    if version_of(datagram) != VERSION:
+        raise Malformed("not of this protocol and version")
+    seq = int.from_bytes(datagram[12:HEADER_SIZE])
+    return Packet(datagram[3], bytes(datagram[4:12]), seq, datagram[HEADER_SIZE:])
 
 
 def pack_data(session: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Burst:
@@ -150,8 +121,10 @@ def unpack_names(names: Buffer) -> list[int]:
     for byte in bytes(names[1:]):
         block += (byte & 0x7F) << shift
         shift += 7
+        if shift > 49 or block >= NUMBER_LIMIT:
+            break
         if byte < 0x80:
-            if block >= NUMBER_LIMIT or (blocks and block == blocks[-1]):
+            if blocks and block == blocks[-1]:
                 break
             blocks.append(block)
             if len(blocks) == count:

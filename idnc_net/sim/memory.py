@@ -1,6 +1,6 @@
 """A source and a store without a disk, so that a thousand receivers fit one process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
@@ -60,11 +60,12 @@ class MemoryStore(Store):
             self.blocks.fill(_DATA_START + blocks.start, _DATA_START + blocks.stop, state)
         self.total_bytes = original.size
 
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
-        if b"".join(payloads) != self._original.read(first, len(payloads)):
+    def write(self, first: int, data: memoryview) -> None:
+        count = len(data) // self._original.offer.block_size
+        if bytes(data) != self._original.read(first, count):
             raise AssertionError(f"blocks from {first} on were decoded wrongly")
-        self.done_bytes += len(payloads) * len(payloads[0])
-        self.blocks.fill(first, first + len(payloads), HAS)
+        self.done_bytes += len(data)
+        self.blocks.fill(first, first + count, HAS)
 
     def read(self, block: int) -> Buffer:
         if self.blocks.get(block) != HAS:

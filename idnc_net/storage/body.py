@@ -1,7 +1,7 @@
 """What the two ways of assembling a transfer's data have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +39,7 @@ class Body(ABC):
         """Everything is verified, and with the target."""
 
     @abstractmethod
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None: ...
+    def write(self, first: int, data: memoryview) -> None: ...
 
     @abstractmethod
     def read(self, block: int) -> Buffer: ...

@@ -1,13 +1,11 @@
 """A receiver's copy of the blocks that describe a transfer: the manifest, then the digests."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blockmap import HAS, WANTS
 from idnc_net.protocol.messages import Offer
 from idnc_net.protocol.ports import Store
-from idnc_net.protocol.wire import Buffer
 from idnc_net.storage import manifest, records
 from idnc_net.storage.layout import digests_per_block
 
@@ -58,8 +56,10 @@ class Catalog:
     def want_all(self) -> None:
         self._blocks.fill(self._early_end, self._offer.data_start, WANTS)
 
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
-        for block, payload in enumerate(payloads, first):
+    def write(self, first: int, data: memoryview) -> None:
+        size = self._offer.block_size
+        for block, start in enumerate(range(0, len(data), size), first):
+            payload = data[start : start + size]
             if block >= self._offer.manifest_blocks:
                 if records.unpack(block, payload) is None:
                     self._refetcher.reject(block, block + 1)

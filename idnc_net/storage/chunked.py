@@ -1,7 +1,6 @@
 """Assembles files in any order: blocks go straight to their place, and chunks are read back."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
@@ -92,16 +91,13 @@ class ChunkedBody(Body):
         self._store.done_bytes += length
         return length
 
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
+    def write(self, first: int, data: memoryview) -> None:
         size, at = self._layout.block_size, 0
-        for file, within, count in self._layout.pieces(first, len(payloads)):
-            parts = list(payloads[at : at + count])
-            at += count
+        for file, within, count in self._layout.pieces(first, len(data) // size):
             length = self._note(file, within, count)
-            if length < count * size:
-                parts[-1] = parts[-1][: length % size]
-            write_at(self._target.descriptor(file), parts, within * size, length)
-        self._store.blocks.fill(first, first + len(payloads), HAS)
+            write_at(self._target.descriptor(file), data[at : at + length], within * size)
+            at += count * size
+        self._store.blocks.fill(first, first + at // size, HAS)
 
     def read(self, block: int) -> Buffer:
         layout = self._layout

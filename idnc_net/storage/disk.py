@@ -4,7 +4,7 @@ import ctypes
 import os
 import select
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from idnc_net.errors import TransferError, describe
@@ -14,7 +14,6 @@ from idnc_net.protocol.wire import Buffer
 _OPEN_FILES = 64
 # How soon a thread that waits on a pipe notices that its transfer is over.
 _POLL_MS = 100
-_IOV_MAX = 1024
 _syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
 
 
@@ -73,11 +72,10 @@ def explained(action: str) -> Iterator[None]:
         raise TransferError(f"cannot {action}: {describe(error)}") from error
 
 
-def write_at(descriptor: int, parts: Sequence[Buffer], offset: int, length: int) -> None:
-    """Write all `length` bytes. After a short write, the next attempt names the cause."""
-    written = os.pwritev(descriptor, parts[:_IOV_MAX], offset)
-    while written < length:
-        written += os.pwrite(descriptor, b"".join(parts)[written:], offset + written)
+def write_at(descriptor: int, data: Buffer, offset: int) -> None:
+    """After a short write, the next attempt names the cause."""
+    while (written := os.pwrite(descriptor, data, offset)) < len(data):
+        data, offset = data[written:], offset + written
 
 
 def write_all(descriptor: int, data: Buffer, cancellation: Cancellation) -> None:

@@ -139,8 +139,7 @@ class FolderTarget(Target):
             with closing(self._open_old(entry.path)) as old:
                 for _, offset, length, _, _ in map(self._layout.chunk, chunks):
                     cancellation.check()
-                    data = os.pread(old, length, offset)
-                    write_at(part, [data], offset, len(data))
+                    write_at(part, os.pread(old, length, offset), offset)
 
     def commit(self) -> tuple[str, ...]:
         self._descriptors.close()

@@ -1,7 +1,7 @@
 """One incoming transfer on disk, from its manifest to its commit."""
 
 import errno
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import replace
@@ -46,15 +46,16 @@ class Intake(Store):
         where = printable(self._target.label) if self._target else "the output"
         return TransferError(f"cannot write to {where}: {describe(error)}")
 
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
-        assert self._catalog
-        described = max(0, self._offer.data_start - first)
-        if described:
-            self._catalog.write(first, payloads[:described])
-        if described < len(payloads):
+    def write(self, first: int, data: memoryview) -> None:
+        if first < self._offer.data_start:
+            assert self._catalog
+            described = (self._offer.data_start - first) * self._offer.block_size
+            self._catalog.write(first, data[:described])
+            first, data = self._offer.data_start, data[described:]
+        if data:
             assert self._body
             try:
-                self._body.write(first + described, payloads[described:])
+                self._body.write(first, data)
             except OSError as error:
                 raise self._failure(error) from error
 

@@ -1,7 +1,5 @@
 """Assembles a stream, or a file for a pipe: verified pieces leave in order, from a ring."""
 
-from collections.abc import Sequence
-
 from idnc_net.protocol import wire
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.messages import Phase
@@ -46,9 +44,9 @@ class OrderedBody(Body):
             self._told = self._next
             self._store.revision += 1
 
-    def write(self, first: int, payloads: Sequence[Buffer]) -> None:
-        end, span = first + len(payloads), self._ring.blocks
-        self._ring.put(first, b"".join(payloads))
+    def write(self, first: int, data: memoryview) -> None:
+        end, span = first + len(data) // self._layout.block_size, self._ring.blocks
+        self._ring.put(first, data)
         self._store.blocks.fill(max(self._start, first - span), end - span, LACKS)
         self._store.blocks.fill(first, end, HAS)
 

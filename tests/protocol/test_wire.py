@@ -56,19 +56,6 @@ def test_released_layout_of_control_messages():
     assert unpack_ack(pack_ack(ACK)) == ACK
 
 
-@given(numbers, numbers, st.lists(st.integers(1, 3), max_size=30))
-def test_data_packets_parse_back_into_runs(seq, first, steps):
-    blocks = np.cumsum([first, *steps])
-    payloads = b"".join(bytes([index]) * 4 for index in range(len(blocks)))
-    packets = list(wire.parse(wire.pack_data(SESSION, seq, blocks, payloads).datagrams()))
-    found = [
-        (packet.seq + offset, packet.block + offset, bytes(body))
-        for packet in packets
-        for offset, body in enumerate(packet.bodies)
-    ]
-    assert found == [(seq + at, block, bytes([at]) * 4) for at, block in enumerate(blocks.tolist())]
-
-
 @given(st.sets(numbers, min_size=1, max_size=40))
 def test_names_round_trip(blocks):
     assert wire.unpack_names(wire.pack_names(sorted(blocks)) + bytes(3)) == sorted(blocks)

@@ -271,12 +271,12 @@ def test_a_change_before_hashing_is_caught_too(tmp_path, image):
 
 
 def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, image, monkeypatch):
-    def pwritev(descriptor, parts, offset, real=os.pwritev):
+    def pwrite(descriptor, data, offset, real=os.pwrite):
         if offset > 1e6 and "/full/" in os.readlink(f"/proc/self/fd/{descriptor}"):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return real(descriptor, parts, offset)
+        return real(descriptor, data, offset)
 
-    monkeypatch.setattr(os, "pwritev", pwritev)
+    monkeypatch.setattr(os, "pwrite", pwrite)
     world = World()
     world.on_disk(tmp_path / "fine", name="fine")
     world.on_disk(tmp_path / "full", name="full")
