@@ -7,7 +7,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict
 
 from idnc_net.cli import wording
 from idnc_net.events import Event, Joined, Progress, Summary
@@ -18,7 +17,7 @@ _PROGRESS_PERIOD = 5.0
 
 
 def print_json(kind: str, fields: dict[str, object]) -> None:
-    print(json.dumps({"event": kind, **fields}), flush=True)
+    print(json.dumps({"event": kind, **fields}, default=vars), flush=True)
 
 
 class PlainLines:
@@ -67,7 +66,7 @@ def reporting(program: str, arguments: argparse.Namespace) -> Iterator[Callable[
         else:
             sinks.append(PlainLines(program, verbosity).show)
         if arguments.json:
-            sinks.append(lambda event: print_json(event.kind, asdict(event)))
+            sinks.append(lambda event: print_json(event.kind, vars(event)))
 
         def emit(event: Event) -> None:
             for sink in sinks:

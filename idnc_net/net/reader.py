@@ -40,6 +40,16 @@ _MSGHDR = np.dtype(
 _MMSGHDR = np.dtype([("header", _MSGHDR), ("length", np.uint32)], align=True)
 
 
+def _clock_offset() -> int:
+    """The kernel stamps with the wall clock: how many nanoseconds that is ahead of ours.
+
+    If this process is preempted between the two readings, a packet seems late, and never early.
+    One that seemed early would make all later ones look queued.
+    """
+    wall = time.time_ns()
+    return wall - time.monotonic_ns()
+
+
 @dataclass
 class SocketBatch:
     datagrams: Sequence[Buffer]
@@ -52,7 +62,7 @@ class SocketBatch:
         for level, kind, data in ancillary:
             if (level, kind) == (socket.SOL_SOCKET, SO_TIMESTAMPNS) and len(data) == _TIMESPEC.size:
                 seconds, nanoseconds = _TIMESPEC.unpack(data)
-                arrived -= max(0.0, time.time() - seconds - nanoseconds / 1e9)
+                arrived = min(arrived, (seconds * 10**9 + nanoseconds - _clock_offset()) / 1e9)
             elif (level, kind) == (socket.SOL_SOCKET, SO_RXQ_OVFL):
                 (drops,) = struct.unpack("I", data)
         return Arrival(origin, arrived, drops)

@@ -19,6 +19,8 @@ from idnc_net.protocol.receiver import ReceiverMachine
 _NAP_GROWTH = 0.125
 # Timers have 1 ms steps, and an ACK is due every 40 ms.
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.02
+# A large group's ACKs are rarer, so its naps may be longer.
+_LONGEST_GROUP_NAP = 0.15
 # At the current rate, a nap fills no more than this share of the buffer.
 _NAP_SHARE = 1 / 16
 _AT_ONCE = 1e-9
@@ -91,16 +93,16 @@ class ReceiveDriver:
     def _nap(self, batch: Batch, now: float) -> float | None:
         """How long to leave a socket to fill, or None to wake for its next datagram."""
         count, elapsed, self._read_at = len(batch.datagrams), now - self._read_at, now
-        size = len(batch.datagrams[-1])
+        size, gap = len(batch.datagrams[-1]), self._machine.gap
         if count == BATCH:
             return _AT_ONCE
         # A control packet mostly ends a burst, and the sender is waiting for the answer.
-        if elapsed > 3 * _LONGEST_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
+        if elapsed > 2 * _LONGEST_GROUP_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
             self._flowing_since = now
         flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
-        nap = max(self._machine.gap / 2, flowing * _NAP_GROWTH * (size > wire.MIN_BLOCK_SIZE))
+        nap = min(flowing * _NAP_GROWTH, max(_LONGEST_NAP, 3 * gap)) * (size > wire.MIN_BLOCK_SIZE)
         until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
-        nap = min(nap, until_filled, _LONGEST_NAP)
+        nap = min(max(nap, gap), until_filled, _LONGEST_GROUP_NAP)
         return nap if nap > _SHORTEST_NAP / 2 else None
 
     def _watch(self, sockets: set[socket.socket]) -> None:

@@ -6,6 +6,7 @@ cache only saves time: what a receiver holds and wants is in its block map.
 
 import mmap
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from idnc_net.coding.xor import xor_blocks
@@ -90,7 +91,10 @@ class Cache:
     def __init__(self, block_size: int, slots: int) -> None:
         """Without slots, packets are only counted. Memory is taken as the slots are used."""
         self._size, self._slots = block_size, slots
-        self._memory = memoryview(mmap.mmap(-1, max(1, slots * block_size), mmap.MAP_PRIVATE))
+        memory = mmap.mmap(-1, max(1, slots * block_size), mmap.MAP_PRIVATE)
+        with suppress(AttributeError, OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)  # or faults cost more than the copying does
+        self._memory = memoryview(memory)
         self.clear()
 
     def clear(self) -> None:

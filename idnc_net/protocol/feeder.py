@@ -4,6 +4,7 @@ from math import inf
 
 from idnc_net.protocol.outbox import Outbox
 from idnc_net.protocol.pace import Pace
+from idnc_net.protocol.peer import Peer
 from idnc_net.protocol.planner import Planner
 from idnc_net.protocol.repair import Work
 
@@ -31,9 +32,15 @@ class Feeder:
         self._work: Work | None = None
         self._paid_until = -inf
 
-    def needs_feedback(self) -> bool:
-        shut = self._outbox.seq >= self._pace.window_end
-        return shut or self._planner.awaits(self._pace.pacing)
+    @property
+    def shut(self) -> bool:
+        return self._outbox.seq >= self._pace.window_end
+
+    def awaited(self) -> list[Peer]:
+        """Whose feedback would end the wait."""
+        if self.shut:
+            return self._pace.blockers(self._outbox.seq)
+        return self._planner.awaited(self._pace.pacing)
 
     def drop_work(self) -> None:
         """Nobody is left to need it. Whoever comes later reports the blocks as wanted."""

@@ -56,7 +56,7 @@ class Offer:
         return min(self.block_size, _MAX_CONTROL)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Beacon:
     offer: Offer
     gap: float = 0.0  # the least time between two ACKs of one receiver
@@ -65,9 +65,10 @@ class Beacon:
     release: tuple[bytes, ...] = ()
     refuse: tuple[tuple[bytes, int, int], ...] = ()  # receiver, Refusal, detail
     bye: str | None = None  # the sender's last word: why it stops, or "" if all went well
+    ask: tuple[bytes, ...] = ()  # a poll of these receivers only
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Standing:
     """The part of an ACK that describes blocks. It is large, so not every ACK has it."""
 
@@ -80,7 +81,7 @@ class Standing:
     largest: int  # the largest datagram heard
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Ack:
     phase: Phase
     seq: int  # the highest transmission processed
@@ -163,6 +164,7 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
     shape = [offer.block_size, offer.manifest_blocks, offer.data_start, offer.end, offer.size]
     optional = {
         "poll": beacon.poll,
+        "ask": beacon.ask,
         "welcome": beacon.welcome,
         "release": beacon.release,
         "refuse": beacon.refuse,
@@ -207,6 +209,7 @@ def unpack_beacon(body: Buffer) -> Beacon:
             for receiver, code, detail in refusals
         ),
         _text(message["bye"], MAX_REASON) if "bye" in message else None,
+        _ids(message.get("ask", [])),
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 from idnc_net.protocol.peer import Peer
-from idnc_net.protocol.reception import ACK_PERIOD
+from idnc_net.protocol.reception import ACK_PERIOD, ack_period
 
 # Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
 INITIAL_RATE = 20e6 / 8
@@ -45,6 +45,7 @@ class Pace:
         self._packet_size = packet_size
         self._in_step = in_step
         self._records: dict[Peer, _Record] = {}
+        self._ends: dict[Peer, int] = {}
         self._began = self._reviewed = self._grew_at = now
         self._meter = (now, 0)
         self._achieved = self._peak = self._milestone = 0.0
@@ -52,6 +53,10 @@ class Pace:
     @property
     def capped(self) -> bool:
         return self.rate == self._cap
+
+    def blockers(self, seq: int) -> list[Peer]:
+        """Those whose windows end before this transmission."""
+        return [peer for peer in self.pacing if self._ends[peer] <= seq]
 
     def left_out_for(self, peer: Peer, now: float) -> float:
         """How long a receiver has not set the pace."""
@@ -69,7 +74,7 @@ class Pace:
         self.pacing = list(peers)
         if not self._in_step and len(peers) > 1:
             self._judge_links(peers, gap, now)
-            heard = [p for p in peers if now - p.heard_at < _SILENT_AFTER + 4 * gap] or self.pacing
+            heard = [p for p in peers if now - p.heard_at < _SILENT_AFTER + 12 * gap] or self.pacing
             quick = [peer for peer in heard if not records[peer].slow] or heard
             self.pacing = [peer for peer in quick if not records[peer].stalled]
             if not self.pacing:  # the others are done: the stragglers are the group now
@@ -85,6 +90,7 @@ class Pace:
         self.rate = min(self._cap, allowed)
         ends = self._window_ends(peers, gap)
         self.window_end = min(ends[peer] for peer in self.pacing)
+        self._ends = ends
         self._judge_windows(ends, seq, elapsed, now)
         for peer in self.pacing:
             records[peer].paced_at = now
@@ -110,9 +116,9 @@ class Pace:
         """A receiver may be sent what its socket holds, plus what is on the way."""
         flowing = min(self.rate, self._peak) / self._packet_size
         on_the_way = flowing * max(0.0, self.rtt - 0.001)
-        unreported = flowing * 4 * max(0.0, gap - _COVERED_GAP)
-        # Four ACKs in a row are seldom lost: beyond that, feedback has stopped.
-        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 4 * max(gap, ACK_PERIOD))
+        unreported = flowing * 8 * max(0.0, gap - _COVERED_GAP)
+        # Eight ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
+        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 8 * ack_period(gap))
         ends = {}
         for peer in peers:
             room = (peer.ack.room + unreported) * peer.room_share + on_the_way

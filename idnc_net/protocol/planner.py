@@ -42,9 +42,9 @@ class Planner:
         """There was nothing to send, but asking again may find something."""
         return self._data.unfinished
 
-    def awaits(self, peers: Sequence[Peer]) -> bool:
-        """Whether some report is older than the last data sent."""
-        return any(peer.row.settled < self._last_seq for peer in peers)
+    def awaited(self, peers: Sequence[Peer]) -> list[Peer]:
+        """Those whose reports are older than the last data sent."""
+        return [peer for peer in peers if peer.row.settled < self._last_seq]
 
     def sent(self, work: Work, last_seq: int) -> None:
         self._last_seq = last_seq
@@ -57,7 +57,7 @@ class Planner:
         self, peers: Sequence[Peer], limit: int, now: float, *, data: bool, patient: bool
     ) -> Work | None:
         """The previous work must be `sent`. If `patient`, thin repairs wait for every report."""
-        thin_ok = not (patient and self.awaits(peers))
+        thin_ok = not (patient and self.awaited(peers))
         if work := self._sweep(self._meta, self._source.meta_ready, peers, limit):
             return work
         wants = self._wants(self._meta, peers)

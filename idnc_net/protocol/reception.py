@@ -34,6 +34,11 @@ _CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
 _UNHEARD_AFTER = 5.0
 
 
+def ack_period(gap: float) -> float:
+    """Unprompted ACKs take a third of what the sender allows. The rest is for polls."""
+    return max(ACK_PERIOD, 3 * gap)
+
+
 @dataclass(frozen=True)
 class Identity:
     name: str
@@ -121,7 +126,7 @@ class Reception:
         newest = self._arrivals.note(packet.seq, 1, now)
         if newest:
             self.gap = beacon.gap
-            self._urgent |= beacon.poll or not self.running
+            self._urgent |= beacon.poll or self.id in beacon.ask or not self.running
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
             self.phase, self.welcomed_at = Phase.PREPARING, now
         for receiver, code, detail in beacon.refuse:
@@ -228,11 +233,11 @@ class Reception:
             return self._acked_at + gap
         if not fresh or not self.running:
             return float("inf")
-        return self._acked_at + max(gap, ACK_PERIOD if fresh > 1 else _REPORT_PERIOD)
+        return self._acked_at + max(ack_period(gap), 0 if fresh > 1 else _REPORT_PERIOD)
 
     def deadline(self, now: float) -> float:
-        """A timeout is at most a progress period late, which saves tracking each one."""
-        return now if self._busy else min(self._ack_due(), now + _PROGRESS_PERIOD)
+        """A timeout is at most a report period late, which saves tracking each one."""
+        return now if self._busy else min(self._ack_due(), now + _REPORT_PERIOD)
 
     def poll_ack(self, now: float) -> bytes | None:
         if self.closed or now < self._ack_due():
@@ -261,7 +266,7 @@ class Reception:
         if not store or not (
             self._urgent
             or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
-            or age >= _REPORT_PERIOD
+            or age >= max(_REPORT_PERIOD, 8 * self.gap)
         ):
             return None
         self._reported_at, self._reported_seq = now, highest

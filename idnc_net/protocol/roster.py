@@ -17,8 +17,8 @@ MAX_RECEIVERS = 4096
 _ACK_BUDGET = 3500
 # A receiver that has been this quiet since its double joined was restarted.
 _REPLACED_AFTER = 1.0
-# A refusal takes as much of a beacon as two ids.
-_ID_COST = wire.RECEIVER_ID_SIZE + 2
+# An id's bytes in a beacon. A refusal takes twice as many.
+ID_COST = wire.RECEIVER_ID_SIZE + 2
 
 
 class Roster:
@@ -113,10 +113,10 @@ class Roster:
     ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], tuple[tuple[bytes, int, int], ...]]:
         """Whom to welcome, release and refuse in `size` bytes. Who misses it asks again."""
         welcome, release, refuse = [], [], []
-        for receiver_id in list(islice(self._to_answer, size // _ID_COST)):
+        for receiver_id in list(islice(self._to_answer, size // ID_COST)):
             peer = self.peers.get(receiver_id)
             refusal = peer.refusal if peer else (Refusal.FULL, MAX_RECEIVERS)
-            size -= _ID_COST * (2 if refusal else 1)
+            size -= ID_COST * (2 if refusal else 1)
             if size < 0:
                 break
             del self._to_answer[receiver_id]

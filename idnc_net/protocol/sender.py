@@ -18,7 +18,7 @@ from idnc_net.protocol.peer import Peer
 from idnc_net.protocol.planner import Planner
 from idnc_net.protocol.ports import Source
 from idnc_net.protocol.repair import Repairer
-from idnc_net.protocol.roster import Roster
+from idnc_net.protocol.roster import ID_COST, Roster
 from idnc_net.protocol.wire import Address, Buffer, Burst, Malformed
 
 if TYPE_CHECKING:
@@ -193,17 +193,21 @@ class SenderMachine:
         if since is None or not self._pace.pacing:
             return inf
         if self._polled_at < since:
-            shut = self._outbox.seq >= self._pace.window_end
-            if not shut and self._feeder.needs_feedback():
+            if not self._feeder.shut and self._feeder.awaited():
                 return since
             return since + self._poll_round()  # ACKs are on their way unasked
         backoff = min(_BEACON_PERIOD, (self._polled_at - since) / 2)
-        return self._polled_at + max(min(self._poll_round(), _BEACON_PERIOD), backoff)
+        return self._polled_at + max(self._poll_round(), backoff)
 
     def _send_beacon(self, poll: bool, now: float) -> None:
         offer = self._source.offer
-        answers = self._roster.take_answers(offer.control_size - _BEACON_FIELDS)
-        beacon = Beacon(offer, self._roster.gap, poll, *answers)
+        room = offer.control_size - _BEACON_FIELDS
+        # Those who have answered are not asked again. With nobody awaited, anyone may have news.
+        awaited = self._feeder.awaited() or self._pace.pacing if poll else []
+        few = len(awaited) * ID_COST <= room // 2
+        ask = tuple(peer.id for peer in awaited) if few else ()
+        answers = self._roster.take_answers(room - len(ask) * ID_COST)
+        beacon = Beacon(offer, self._roster.gap, not few, *answers, ask=ask)
         for size in self._doctor.poll_probes(now):
             self._outbox.add_beacon(Beacon(offer, beacon.gap), size)
         self._outbox.add_beacon(beacon)
