@@ -13,14 +13,13 @@ from idnc_net.net.reader import BATCH, make_reader
 from idnc_net.protocol import wire
 from idnc_net.protocol.ports import Batch
 from idnc_net.protocol.receiver import ReceiverMachine
+from idnc_net.protocol.timing import ack_period
 
 # A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
 # nap is this share of the flow's age: short while the rate ramps up, and in the last repairs.
 _NAP_GROWTH = 0.125
-# Timers have 1 ms steps, and an ACK is due every 40 ms.
-_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.02
-# A large group's ACKs are rarer, so its naps may be longer.
-_LONGEST_GROUP_NAP = 0.15
+# Timers have 1 ms steps. No nap outlasts the half of an ACK period, nor a sender's patience.
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.15
 # At the current rate, a nap fills no more than this share of the buffer.
 _NAP_SHARE = 1 / 16
 _AT_ONCE = 1e-9
@@ -97,12 +96,12 @@ class ReceiveDriver:
         if count == BATCH:
             return _AT_ONCE
         # A control packet mostly ends a burst, and the sender is waiting for the answer.
-        if elapsed > 2 * _LONGEST_GROUP_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
+        if elapsed > 2 * _LONGEST_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
             self._flowing_since = now
         flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
-        nap = min(flowing * _NAP_GROWTH, max(_LONGEST_NAP, 3 * gap)) * (size > wire.MIN_BLOCK_SIZE)
+        nap = min(flowing * _NAP_GROWTH, ack_period(gap) / 2) * (size > wire.MIN_BLOCK_SIZE)
         until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
-        nap = min(max(nap, gap), until_filled, _LONGEST_GROUP_NAP)
+        nap = min(max(nap, gap), until_filled, _LONGEST_NAP)
         return nap if nap > _SHORTEST_NAP / 2 else None
 
     def _watch(self, sockets: set[socket.socket]) -> None:

@@ -9,6 +9,7 @@ from idnc_net.protocol.messages import Phase, Refusal
 from idnc_net.protocol.pace import Pace
 from idnc_net.protocol.peer import Peer
 from idnc_net.protocol.roster import Roster
+from idnc_net.protocol.timing import ack_period
 
 # Shorter spells outside the pace happen while every path finds its limit.
 _NAME_AFTER = 0.5
@@ -59,7 +60,7 @@ class Doctor:
     def review(self, peers: list[Peer], data_sent: int, now: float) -> None:
         self._charts = {peer: self._charts.get(peer) or _Chart(0, data_sent, now) for peer in peers}
         for peer, chart in self._charts.items():
-            if self._pace.left_out_for(peer, now) > _NAME_AFTER + 4 * self._roster.gap:
+            if self._pace.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._roster.gap):
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
                 self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
@@ -74,8 +75,8 @@ class Doctor:
 
     def _check_hearing(self, peer: Peer, chart: _Chart, data_sent: int, now: float) -> None:
         heard = peer.standing.data_packets
-        absent = (
-            peer.phase == Phase.JOINING or now - peer.heard_at > _PROBE_AFTER + self._roster.gap
+        absent = peer.phase == Phase.JOINING or now - peer.heard_at > _PROBE_AFTER + ack_period(
+            self._roster.gap
         )
         if heard != chart.data_heard or absent:
             chart.data_heard, chart.data_sent, chart.since = heard, data_sent, now

@@ -10,10 +10,12 @@ from idnc_net.protocol.repair import Work
 
 # Timers have 1 ms steps, so packets leave in bursts of about this length.
 _BURST_SECONDS = 0.002
+# Under a mere cap no bottleneck is near, and fewer bursts cost less CPU time.
+_CAPPED_BURST_SECONDS = 0.008
 # At high rates, one full UDP_SEGMENT send is burst enough for a switch's buffer.
 _BURST_BYTES = 65000
 # Lost time may be made up for this long: briefly near a bottleneck, longer under a mere cap.
-_CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.02
+_CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.03
 # Bounds one pass, so that ACKs are read between passes. Four full UDP_SEGMENT sends.
 _PASS_BYTES = 4 * _BURST_BYTES
 # Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
@@ -70,7 +72,10 @@ class Feeder:
                 self._planner.sent(self._work, outbox.seq - 1)
                 self._work = None
         self._paid_until += (outbox.wire_bytes - before) / pace.rate
-        burst = min(max(_BURST_SECONDS, packet_time), _BURST_BYTES / pace.rate)
+        burst = min(
+            max(_CAPPED_BURST_SECONDS if pace.capped else _BURST_SECONDS, packet_time),
+            _BURST_BYTES / pace.rate,
+        )
         self.deadline = self._paid_until + burst * 1.001
         if stuck and not (room > 0 and self._planner.unfinished):
             self.deadline = inf

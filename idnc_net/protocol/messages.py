@@ -56,7 +56,7 @@ class Offer:
         return min(self.block_size, _MAX_CONTROL)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Beacon:
     offer: Offer
     gap: float = 0.0  # the least time between two ACKs of one receiver

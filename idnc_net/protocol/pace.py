@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 from idnc_net.protocol.peer import Peer
-from idnc_net.protocol.reception import ACK_PERIOD, ack_period
+from idnc_net.protocol.timing import ack_period
 
 # Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
 INITIAL_RATE = 20e6 / 8
@@ -24,6 +24,8 @@ _DRAIN_PERIOD, _DRAIN_SECONDS = 10.0, 0.05
 _COVERED_GAP = 0.004
 # Packets that may go before any has been seen to arrive. The link may be a very slow one.
 _FIRST_WINDOW = 32
+# The achieved rate is taken over many bursts.
+_METER_SECONDS = 0.04
 
 
 @dataclass
@@ -71,10 +73,12 @@ class Pace:
         records = self._records = {
             peer: self._records.get(peer) or _Record(paced_at=now) for peer in peers
         }
-        self.pacing = list(peers)
+        self.pacing, period = list(peers), ack_period(gap)
         if not self._in_step and len(peers) > 1:
             self._judge_links(peers, gap, now)
-            heard = [p for p in peers if now - p.heard_at < _SILENT_AFTER + 12 * gap] or self.pacing
+            heard = [
+                p for p in peers if now - p.heard_at < _SILENT_AFTER + 4 * period
+            ] or self.pacing
             quick = [peer for peer in heard if not records[peer].slow] or heard
             self.pacing = [peer for peer in quick if not records[peer].stalled]
             if not self.pacing:  # the others are done: the stragglers are the group now
@@ -97,7 +101,7 @@ class Pace:
 
     def _measure(self, wire_bytes: int, now: float) -> None:
         since, bytes_then = self._meter
-        if now - since >= ACK_PERIOD:
+        if now - since >= _METER_SECONDS:
             self._meter = now, wire_bytes
             self._achieved = (wire_bytes - bytes_then) / (now - since)
             self._peak = max(self._peak, self._achieved)
@@ -116,7 +120,7 @@ class Pace:
         """A receiver may be sent what its socket holds, plus what is on the way."""
         flowing = min(self.rate, self._peak) / self._packet_size
         on_the_way = flowing * max(0.0, self.rtt - 0.001)
-        unreported = flowing * 8 * max(0.0, gap - _COVERED_GAP)
+        unreported = flowing * 16 * max(0.0, gap - _COVERED_GAP)
         # Eight ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
         unanswered = 32 + self.rate / self._packet_size * (self.rtt + 8 * ack_period(gap))
         ends = {}

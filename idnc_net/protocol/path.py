@@ -16,7 +16,7 @@ MIN_RATE = 100e3 / 8
 # The queue to hold at a bottleneck: it keeps the link busy, and is below what TCP builds.
 _TARGET_QUEUE = 0.010
 _MIN_TARGET_QUEUE = 0.0015
-# A queue is steered to its target over this time, or over four round trips if that is longer.
+# A queue is steered to its target over this time, or over several round trips or ACKs if longer.
 _STEERING = 0.1
 # Two clocks drift apart by at most this much, so the least delay seen may rise as fast.
 _CLOCK_DRIFT = 200e-6
@@ -128,7 +128,9 @@ class Path:
                 survival = 1 - sample.packets.lost / sample.packets.sent
                 through *= min(1.0, survival / (1 - self.losses.own_loss))
             self._peak = max(self._peak, min(through, sample.send_rate))
-            gain = 1 + (target - sample.queue) / max(_STEERING, 4 * self.rtt)
+            gain = 1 + (target - sample.queue) / max(
+                _STEERING, 4 * self.rtt, 2.5 * sample.packets.seconds
+            )
             self._limit(max(through * max(0.6, gain), self._peak * _LEAST_SHARE), now)
         elif self.losses.suspicious:
             return

@@ -1,6 +1,7 @@
 """The receiving endpoint: sorts datagrams into transfers, and decides which transfers to take."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -27,6 +28,8 @@ _REMEMBERED = 1024
 _SUPERSEDED_AFTER = 1.0
 # A fault that lasts is worth one line in this many seconds.
 _NOTICE_PERIOD = 60.0
+# Most beacons repeat their sender's last one.
+_read_beacon = lru_cache(MAX_RUNNING)(unpack_beacon)
 
 
 class ReceiverMachine:
@@ -108,7 +111,7 @@ class ReceiverMachine:
         reception = self._sessions.get(packet.session)
         tag = wire.TAG_SIZE if self._sealer else 0
         if kind == wire.BEACON:
-            beacon = unpack_beacon(packet.body)
+            beacon = _read_beacon(bytes(packet.body))
             reception = reception or self._join(packet, beacon, batch, position, now)
             if reception:
                 size = len(datagrams[at]) + tag

@@ -13,10 +13,9 @@ from idnc_net.protocol.decoder import Decoder
 from idnc_net.protocol.messages import Ack, Beacon, Phase, Standing, pack_ack
 from idnc_net.protocol.ports import Arrival, Store
 from idnc_net.protocol.report import pack_report
+from idnc_net.protocol.timing import ack_period
 from idnc_net.protocol.wire import Buffer, Malformed, Packet
 
-# Often enough for rate control, rarely enough that 16 receivers' ACKs stay near 1% of 100 Mbit/s.
-ACK_PERIOD = 0.04
 # A block report is ten times the size of the rest of an ACK, so it goes less often.
 _REPORT_PACKETS = 768
 _REPORT_GAP, _REPORT_PERIOD = 0.025, 0.25
@@ -32,11 +31,6 @@ _PROGRESS_PERIOD = 0.1
 _CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
 # Twenty beacons or more without a welcome are no accident.
 _UNHEARD_AFTER = 5.0
-
-
-def ack_period(gap: float) -> float:
-    """Unprompted ACKs take a third of what the sender allows. The rest is for polls."""
-    return max(ACK_PERIOD, 3 * gap)
 
 
 @dataclass(frozen=True)
@@ -266,7 +260,7 @@ class Reception:
         if not store or not (
             self._urgent
             or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
-            or age >= max(_REPORT_PERIOD, 8 * self.gap)
+            or age >= max(_REPORT_PERIOD, 4 * ack_period(self.gap))
         ):
             return None
         self._reported_at, self._reported_seq = now, highest

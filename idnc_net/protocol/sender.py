@@ -42,7 +42,7 @@ _BYE_COPIES = 4
 # What a beacon needs beside its lists of receivers.
 _BEACON_FIELDS = 220
 # A review looks at every receiver, so a larger group gets fewer of them.
-_REVIEW_SECONDS_A_PEER = 2e-5
+_REVIEW_SECONDS_A_PEER = 5e-5
 _REVIEW_PERIOD = 0.025
 _PROGRESS_PERIOD = 0.1
 _SLOWEST_SHOWN = 5
@@ -174,9 +174,10 @@ class SenderMachine:
             self._send_beacon(poll, now)
 
     def _review_due(self) -> float:
-        if self._news:
-            return self._reviewed_at + len(self._roster.active) * _REVIEW_SECONDS_A_PEER
-        return self._reviewed_at + _REVIEW_PERIOD
+        """News is urgent only while it holds the sending up."""
+        busy = self._pace.pacing and self._feeder.stuck_since is None
+        least = len(self._roster.active) * _REVIEW_SECONDS_A_PEER * (8 if busy else 1)
+        return self._reviewed_at + (least if self._news else max(least, _REVIEW_PERIOD))
 
     def _beacon_due(self) -> float:
         if self._roster.answers_waiting:
@@ -228,11 +229,11 @@ class SenderMachine:
             return
         assert self._started_at is not None
         self._pace.review(needy, outbox.seq, outbox.wire_bytes, roster.gap, now)
-        self._doctor.review(needy, outbox.source_packets + outbox.repair_packets, now)
         self._data_flows |= not preparing or now - self._started_at > _PREPARE_PATIENCE
         if not needy:
             self._feeder.drop_work()
         if now - self._progress[0] >= _PROGRESS_PERIOD:
+            self._doctor.review(needy, outbox.source_packets + outbox.repair_packets, now)
             self._report_progress(now)
         if not roster.active and not self._standing:
             self._finish(self._shortfall(), now)

@@ -10,8 +10,9 @@ from idnc_net.storage import records
 from idnc_net.storage.body import WORK_BYTES, Body, Context
 from idnc_net.storage.disk import write_at
 
-# A killed receiver loses at most this many seconds of blocks in unfinished chunks.
-_JOURNAL_PERIOD = 0.2
+# A killed receiver loses this share of the transfer, but no less and no more than these seconds.
+_JOURNAL_SHARE = 0.04
+_JOURNAL_SECONDS = 0.15, 5.0
 # A straggler's journal has many runs and takes longer to write, so it is written less often.
 _JOURNAL_RUNS = 1 << 18
 _SECONDS_A_RUN = 1e-4
@@ -29,7 +30,7 @@ class ChunkedBody(Body):
         self._undigested: set[int] = set()  # whole, and waiting for their digests
         self._digest_arrivals = 0
         self._surveying = False
-        self._journal_due: float | None = None
+        self._journaled: tuple[float, int] | None = None  # the next time due, and bytes saved
         self._store.total_bytes = sum(layout.files[file].size for file in self._target.files)
 
     @property
@@ -123,11 +124,16 @@ class ChunkedBody(Body):
         budget = WORK_BYTES
         while self._touched and budget > 0:
             budget -= self._verify(self._touched.pop())
-        if self._journal_due is None:
-            self._journal_due = now + _JOURNAL_PERIOD
-        elif now >= self._journal_due:
-            self._journal_due = now + max(_JOURNAL_PERIOD, self._save_journal() * _SECONDS_A_RUN)
+        self._keep_journal(now)
         return bool(self._touched)
+
+    def _keep_journal(self, now: float) -> None:
+        store, (least, most) = self._store, _JOURNAL_SECONDS
+        due, saved_bytes = self._journaled = self._journaled or (now + least, store.done_bytes)
+        unsaved = abs(store.done_bytes - saved_bytes)
+        if unsaved and now >= due + (0 if unsaved > store.total_bytes * _JOURNAL_SHARE else most):
+            pause = max(least, self._save_journal() * _SECONDS_A_RUN)
+            self._journaled = now + pause, store.done_bytes
 
     def _verify(self, number: int) -> int:
         """Check a chunk if it is whole, and return the cost."""
