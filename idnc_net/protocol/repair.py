@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from idnc_net.coding import state as matrix
-from idnc_net.coding.schedulers import Scheduler
+from idnc_net.coding.schedulers import COMPILED, Scheduler
 from idnc_net.protocol import wire
 from idnc_net.protocol.peer import Peer
 from idnc_net.protocol.row import Wants
 from idnc_net.protocol.wire import Blocks
 
-# Columns of the matrix. A wider window codes better and costs more time for each packet.
-WINDOW = 1024
+# Columns of the matrix. A wider window codes better, and costs more time for each packet.
+_WINDOWS = (256, 1024) if COMPILED else (64, 512)
+# What one pick of the vertex search takes for each cell, and the share of a core that it may have.
+_SECONDS_A_CELL = 7e-9 if COMPILED else 2e-7
+_CPU_SHARE = 0.3
 # A receiver's share of the window never needs to be deeper, unless it is nearly alone.
 _MIN_DEPTH = 4
 
@@ -31,20 +34,26 @@ class Work:
 
 class Repairer:
     def __init__(self, scheduler: Scheduler, secondary: bool, names_size: int) -> None:
-        self.window = WINDOW
+        self._window = _WINDOWS[1]
         self._scheduler = scheduler
         self._secondary = secondary
         self._names_size = names_size
         self._depth = 64  # how many of each receiver's oldest wants fill the window
 
+    def size_window(self, peers: Sequence[Peer], packets_a_second: float) -> None:
+        """The widest window whose search keeps up with the rate."""
+        repairs_a_second = packets_a_second * (1 - min((p.success for p in peers), default=1))
+        load = repairs_a_second * len(peers) * _SECONDS_A_CELL * _WINDOWS[1] / _CPU_SHARE
+        self._window = max(_WINDOWS[0], int(_WINDOWS[1] / max(1.0, load)))
+
     def _columns(self, wants: Sequence[Wants]) -> Blocks:
         deepest = max(len(each.oldest) for each in wants)
         for _ in range(3):
             columns = np.unique(np.concatenate([each.oldest[: self._depth] for each in wants]))
-            fill = len(columns) / self.window
+            fill = len(columns) / self._window
             if fill < 1.2 and (fill > 0.8 or self._depth >= deepest):
                 break
-            self._depth = min(self.window, max(_MIN_DEPTH, int(self._depth / fill)))
+            self._depth = min(self._window, max(_MIN_DEPTH, int(self._depth / fill)))
         return columns
 
     def plan(self, peers: Sequence[Peer], wants: Sequence[Wants], limit: int) -> Work:

@@ -88,8 +88,10 @@ class SenderMachine:
         # A stream cannot be sent again later, so nobody may fall behind.
         in_step = policy.in_step or offer.end is None
         self._pace = Pace(policy.rate / 8, self._packet_size, in_step, now)
-        self.repairer = Repairer(scheduler, policy.secondary, wire.NAMES_SIZE + wire.TAG_SIZE - tag)
-        self._planner = Planner(source, self.repairer)
+        self._repairer = Repairer(
+            scheduler, policy.secondary, wire.NAMES_SIZE + wire.TAG_SIZE - tag
+        )
+        self._planner = Planner(source, self._repairer)
         self._feeder = Feeder(self._planner, self._pace, self._outbox, self._packet_size)
         full_size = offer.block_size + wire.BLOCK_OVERHEAD
         self._doctor = Doctor(self._roster, self._pace, full_size, self._events.append)
@@ -234,6 +236,7 @@ class SenderMachine:
             self._feeder.drop_work()
         if now - self._progress[0] >= _PROGRESS_PERIOD:
             self._doctor.review(needy, outbox.source_packets + outbox.repair_packets, now)
+            self._repairer.size_window(self._pace.pacing, self._pace.rate / self._packet_size)
             self._report_progress(now)
         if not roster.active and not self._standing:
             self._finish(self._shortfall(), now)
