@@ -316,10 +316,10 @@ class SenderMachine:
         outbox = self._outbox
         offer = self._source.offer
         answers = self._roster.take_answers(offer.control_size - _BEACON_FIELDS)
-        for _ in range(_BYE_COPIES):
-            if answers[-1]:  # a refusal explains more than the goodbye does
-                outbox.add_beacon(Beacon(offer, refuse=answers[-1]))
-            outbox.add_beacon(Beacon(offer, bye=reason or ""))
+        # A refusal explains more than the goodbye does, so it goes first.
+        refusals = [Beacon(offer, refuse=answers[-1])] * _BYE_COPIES if answers[-1] else []
+        for beacon in (*refusals, *[Beacon(offer, bye=reason or "")] * _BYE_COPIES):
+            outbox.add_beacon(beacon)
         self.summary = Summary(
             reason is None,
             reason,
