@@ -256,11 +256,12 @@ class SenderMachine:
 
     def _gathered(self, now: float) -> bool:
         roster, policy = self._roster, self._policy
-        expired = now - self._began >= policy.wait and not policy.standing
+        retired = policy.standing and not self._standing
+        expired = retired or now - self._began >= policy.wait
         if not roster.peers:
-            if expired or (policy.standing and not self._standing):
+            if expired and not self._standing:
                 reason = f"nobody joined{policy.where} within {policy.wait:g} s"
-                self._finish(reason if expired else None, now)
+                self._finish(None if retired else reason, now)
             elif now - self._began >= _LONELY_AFTER and not self._warned:
                 self._warned = True
                 message = (

@@ -204,3 +204,15 @@ def test_garbage_is_counted_and_ignored():
     summary = world.send(source, rate=20e6)
     assert summary.ok
     assert summary.ignored_datagrams == host.machine.ignored == len(garbage)
+
+
+@pytest.mark.parametrize("retire_at", [5, 50])
+def test_a_standing_sender_short_of_receivers_serves_those_who_came(retire_at):
+    world, source = World(), memory(10_000)
+    host = world.in_memory(source)
+    world.offer(source, receivers=2, wait=10, standing=True)
+    world.run(retire_at)
+    assert (world.machine.summary, len(of_kind(host.events, Completed))) == (None, retire_at > 10)
+    world.machine.retire()
+    assert world.finish(within=1).ok
+    assert len(of_kind(host.events, Completed)) == 1

@@ -11,7 +11,7 @@ from fuzzing import forgery
 from fuzzing.checks import check_text, reached, require
 from fuzzing.choices import EDGES, Choices
 from idnc_net.errors import TransferError
-from idnc_net.protocol import wire
+from idnc_net.protocol import cache, wire
 from idnc_net.protocol.blockmap import WANTS
 from idnc_net.protocol.messages import KEY_SIZE, Offer, Phase, unpack_ack, unpack_beacon
 from idnc_net.protocol.report import Report
@@ -32,18 +32,19 @@ def _encoding(choices: Choices, sound: bytes) -> bytes:
 
 def _datagrams(choices: Choices) -> None:
     seq, block = (choices.number(0) % (wire.NUMBER_LIMIT - 4) for _ in range(2))
-    burst = wire.pack_data(_SESSION, seq, np.arange(block, block + 4), bytes(8))
-    datagrams = [_encoding(choices, bytes(each)) for each in burst.datagrams()]
-
-    def parsed(batch: list[bytes]) -> list[object]:
-        return [
-            (packet.kind, packet.session, packet.seq + offset, packet.block + offset, bytes(body))
-            for packet in wire.parse(batch)
-            for offset, body in enumerate(packet.bodies)
-        ]
-
-    singly = [row for each in datagrams for row in parsed([each])]
-    require(parsed(datagrams) == singly, "a batch is read differently from its datagrams")
+    size = 2
+    blocks = np.arange(block, block + 4)
+    plain = wire.pack_data(_SESSION, seq, blocks[:2], bytes(range(2 * size)))
+    coded = wire.pack_coded(_SESSION, seq + 2, [(wire.pack_names(blocks[1:3].tolist()), b"xy")])
+    datagrams = [_encoding(choices, bytes(each)) for each in plain.datagrams() + coded.datagrams()]
+    slots, results = choices.below(5), []
+    for absorb in (cache.absorb, cache.portable_absorb):
+        memory, tags = bytearray(slots * size + 1), bytearray(slots * 8)
+        taken = absorb(datagrams, 0, size, memoryview(memory), memoryview(tags).cast("q"))
+        results.append((taken, memory, tags))
+    require(results[0] == results[1], "the compiled and the portable loop disagree")
+    with suppress(Malformed):
+        require(len(wire.parse(datagrams[0]).session) == wire.SESSION_SIZE, "a cut header passed")
     reached.add("datagrams")
 
 

@@ -102,7 +102,7 @@ class _Scene:
         if ack.standing and ack.standing.report:
             Report(ack.standing.report)
         for sender in self._senders:
-            if sender.session == next(wire.parse([datagram])).session:
+            if sender.session == wire.parse(datagram).session:
                 sender.receivers = [datagram[wire.HEADER_SIZE : _ACK_BODY]]
                 sender.phase = ack.phase
 

@@ -54,8 +54,8 @@ class _Scene:
         self._now += seconds
         for burst in self._machine.poll_transmit(self._now):
             require(burst.size <= self._offer.block_size + wire.BLOCK_OVERHEAD, "too large to send")
-            for packet in wire.parse(burst.datagrams()):
-                self._read(packet)
+            for datagram in burst.datagrams():
+                self._read(wire.parse(datagram))
         self._machine.handle_sent(self._now, self._now)
         for event in self._machine.poll_events():
             check_event(event)
@@ -63,14 +63,14 @@ class _Scene:
 
     def _read(self, packet: wire.Packet) -> None:
         """What a sender says must be readable, whatever it was told."""
-        self._seq = packet.seq + len(packet.bodies) - 1
+        self._seq = packet.seq
         if packet.kind == wire.BEACON:
-            unpack_beacon(packet.bodies[0])
+            unpack_beacon(packet.body)
             return
         if packet.kind == wire.CODED:
-            last = wire.unpack_names(packet.bodies[0][: -self._offer.block_size])[-1]
+            last = wire.unpack_names(packet.body[: -self._offer.block_size])[-1]
         else:
-            last = packet.block + len(packet.bodies) - 1
+            last = int.from_bytes(packet.body[: wire.NUMBER_SIZE])
         require(last < (self._offer.end or wire.NUMBER_LIMIT), "a block past the end was sent")
         reached.add("coded sent" if packet.kind == wire.CODED else "data sent")
 
