@@ -13,6 +13,8 @@ from idnc_net.coding.xor import xor_blocks
 from idnc_net.protocol import wire
 from idnc_net.protocol.wire import Buffer, Malformed
 
+__all__ = ["Absorbed", "Cache", "absorb", "portable_absorb"]
+
 Runs = list[list[int]]  # each is [first, count]
 
 
