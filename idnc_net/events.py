@@ -17,6 +17,7 @@ class ReceiverStatus:
     straggler: bool
     done_bytes: int
     total_bytes: int
+    wanted: bool  # False if nothing matched its --only; it then counts as verified
 
 
 @dataclass(frozen=True)

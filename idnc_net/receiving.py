@@ -88,7 +88,7 @@ class Receiver:
         name, secure = options.name or socket.gethostname(), SystemRandom()
         place = secure.randbytes(wire.RECEIVER_ID_SIZE)
         if destination.place:
-            place = records.digest(ascii(name).encode() + destination.place)[: len(place)]
+            place = records.digest(ascii((name, destination.place, *only)).encode())[: len(place)]
         linger = min(options.timeout, _PARTING) if self._once else options.timeout
         seeded = Random(options.seed)
         loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)

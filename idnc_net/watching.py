@@ -31,6 +31,8 @@ async def watch(folder: PathName, options: SendOptions) -> None:
                 if transfer and transfer.done():
                     ended, transfer = transfer, None
                     ended.result()
+                elif transfer:
+                    trouble = None
                 tree = await asyncio.to_thread(settler.scan)
             except UsageError as error:  # the folder or the interface is gone, and may come back
                 if trouble != (trouble := str(error)):

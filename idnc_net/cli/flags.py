@@ -41,7 +41,8 @@ def parse(parser: Parser, section: str, argv: list[str] | None) -> argparse.Name
         arguments.verbose, arguments.quiet = bool(arguments.verbose), bool(arguments.quiet)
     if arguments.config is not None:
         for name, value in _read_config(parser, arguments.config, section).items():
-            if getattr(arguments, name) is None:
+            overruled = name == "watch" and arguments.paths
+            if getattr(arguments, name) is None and not overruled:
                 setattr(arguments, name, value)
     return arguments
 

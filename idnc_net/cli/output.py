@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from typing import TextIO
 
 from idnc_net.cli import wording
 from idnc_net.events import Event, Joined, Progress, Summary
@@ -16,8 +17,18 @@ from idnc_net.text import printable
 _PROGRESS_PERIOD = 5.0
 
 
+def _write(line: str, stream: TextIO) -> None:
+    """A log on a full disk must not end a transfer. A reader that has left does."""
+    try:
+        stream.write(line + "\n")
+        stream.flush()
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) and stream is sys.stdout:
+            raise
+
+
 def print_json(kind: str, fields: dict[str, object]) -> None:
-    print(json.dumps({"event": kind, **fields}, default=vars), flush=True)
+    _write(json.dumps({"event": kind, **fields}, default=vars), sys.stdout)
 
 
 class PlainLines:
@@ -28,7 +39,7 @@ class PlainLines:
 
     def _print(self, level: int, text: str) -> None:
         if level <= self._verbosity:
-            print(f"{self._program}: {printable(text)}", file=sys.stderr, flush=True)
+            _write(f"{self._program}: {printable(text)}", sys.stderr)
 
     def show(self, event: Event) -> None:
         if isinstance(event, Progress):

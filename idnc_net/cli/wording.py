@@ -32,7 +32,7 @@ def line(event: events.Event) -> tuple[int, str] | None:
         case events.Started(_, name, total):
             return NORMAL, f"started {name} ({'a stream' if total is None else format_size(total)})"
         case events.Finished(receiver) if receiver.verified:
-            return VERBOSE, f"{who(receiver)} has a verified copy"
+            return VERBOSE, f"{who(receiver)}: {outcome(receiver)}"
         case events.Finished(receiver):
             return QUIET, f"{who(receiver)} has no verified copy: {receiver.reason}"
         case events.Completed():
@@ -59,13 +59,15 @@ def progress_line(progress: events.Progress) -> str:
 def outcome(receiver: ReceiverStatus) -> str:
     if not receiver.verified:
         return f"FAILED: {receiver.reason}"
+    if not receiver.wanted:
+        return "wanted nothing"
     return "verified (served last)" if receiver.straggler else "verified"
 
 
 def summary_lines(summary: Summary) -> list[str]:
     if not summary.receivers:
         return []
-    verified = sum(receiver.verified for receiver in summary.receivers)
+    verified = sum(receiver.verified and receiver.wanted for receiver in summary.receivers)
     air = f", {summary.wire_bytes / summary.size:.2f} times its size" if summary.size >= 1e5 else ""
     lines = [
         f"{summary.name}: {verified} of {plural(len(summary.receivers), 'receiver')} verified "

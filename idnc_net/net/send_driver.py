@@ -1,6 +1,7 @@
 """Connects a sender's state machine to its socket and the clock."""
 
 import asyncio
+import errno
 import socket
 import time
 from collections.abc import Callable
@@ -75,9 +76,12 @@ class SendDriver:
                 if not await self._writable():
                     self._writer.clear()
             self._machine.handle_sent(before, time.monotonic())
-            if self._writer.error and not self._complained:
+            error = self._writer.error
+            if error and error.errno == errno.ENODEV:  # a new one of that name is another interface
+                self._machine.abort("the interface was removed", time.monotonic())
+            elif error and not self._complained:
                 self._complained = True
-                self._emit(Notice("send_error", f"cannot send: {describe(self._writer.error)}"))
+                self._emit(Notice("send_error", f"cannot send: {describe(error)}"))
         self._deliver_events()
 
     def _deliver_events(self) -> None:

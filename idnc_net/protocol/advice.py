@@ -29,6 +29,8 @@ def explain_refusal(code: int, detail: int) -> str:
         if block_size >= wire.MIN_BLOCK_SIZE:
             cure = f"raise the path's MTU, or send with --block-size {block_size}"
         return f"small packets arrive, but none over {detail} bytes of UDP payload: {cure}"
+    if code == Refusal.UNKNOWN:
+        return "the sender had given this receiver up"
     if code == Refusal.DEAF:
         return "announcements arrive, but no data packets do: check for a filter on the path"
     return f"refused by the sender (code {code})"

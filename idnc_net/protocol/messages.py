@@ -36,6 +36,7 @@ class Refusal(enum.IntEnum):
     FULL = 2
     MTU = 3
     DEAF = 4
+    UNKNOWN = 5
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class Ack:
     name: str = ""
     place: bytes = b""  # the same for a receiver that has restarted
     reason: str = ""
+    wanted: bool = True  # False if it is DONE because it wanted nothing
 
 
 def _unpack(body: Buffer) -> dict[Any, Any]:
@@ -224,6 +226,8 @@ def pack_ack(ack: Ack) -> bytes:
         message["s"] = [state.settled, state.report, *progress, state.data_packets, state.largest]
     if ack.place:
         message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
+    if not ack.wanted:
+        message["wanted"] = False
     if ack.reason:
         message["why"] = _cut(ack.reason, MAX_REASON)
     return bytes(msgpack.packb(message))
@@ -255,4 +259,5 @@ def unpack_ack(body: Buffer) -> Ack:
         name,
         place,
         reason,
+        _typed(message.get("wanted", True), bool),
     )

@@ -72,4 +72,5 @@ class Peer:
             self.straggler,
             self.standing.done_bytes,
             self.standing.total_bytes,
+            self.ack.wanted,
         )

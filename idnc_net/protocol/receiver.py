@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from math import inf
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,8 @@ MAX_RUNNING = 8
 MAX_SESSIONS = 64
 # Finished sessions are not joined again. A sender that stays up is refreshed in this list.
 _REMEMBERED = 1024
+# A failed transfer is tried again if its sender is still there: the disk may have been cleared.
+_RETRY_AFTER = 60.0
 # Ten missed beacons, while another sender offers the same names, mean a restarted sender.
 _SUPERSEDED_AFTER = 1.0
 # A fault that lasts is worth one line in this many seconds.
@@ -54,7 +57,7 @@ class ReceiverMachine:
         self._sealer = sealer
         self._loss, self._ack_loss = loss, ack_loss
         self._sessions: dict[bytes, Reception] = {}
-        self._remembered: dict[bytes, None] = {}
+        self._remembered: dict[bytes, float] = {}  # until when each is ignored
         self._chosen: Reception | None = None  # with `once`, the transfer that counts
         self._events: list[Event] = []
         self._noticed: dict[str, float] = {}
@@ -126,11 +129,15 @@ class ReceiverMachine:
         self, packet: Packet, beacon: Beacon, batch: Batch, position: int, now: float
     ) -> Reception | None:
         self.heard_at = now
-        if packet.session in self._remembered:
-            self._remember(packet.session)
+        if now < (until := self._remembered.get(packet.session, now)):
+            self._remember(packet.session, until)
             return None
         chosen = self._chosen
-        busy = chosen and not (chosen.running and chosen.offer.key == beacon.offer.key)
+        busy = (
+            chosen
+            and chosen.accepted
+            and not (chosen.running and chosen.offer.key == beacon.offer.key)
+        )
         if busy or beacon.bye is not None:
             return None
         if not (self._failures.available(now) and self._joins.take(now)):
@@ -177,9 +184,9 @@ class ReceiverMachine:
             self._noticed[notice.code] = now + _NOTICE_PERIOD
             self._events.append(notice)
 
-    def _remember(self, session: bytes) -> None:
+    def _remember(self, session: bytes, until: float) -> None:
         self._remembered.pop(session, None)
-        self._remembered[session] = None
+        self._remembered[session] = until
         if len(self._remembered) > _REMEMBERED:
             del self._remembered[next(iter(self._remembered))]
 
@@ -189,12 +196,12 @@ class ReceiverMachine:
         if self._sealer:
             self._sealer.forget(reception.session, reception.id)
         # After mere silence the sender may come back, and then the transfer resumes.
-        if reception.dismissed or reception.phase == Phase.DONE:
-            self._remember(reception.session)
+        if reception.phase == Phase.DONE:
+            self._remember(reception.session, inf)
+        elif reception.dismissed and not reception.forgotten:
+            self._remember(reception.session, now + _RETRY_AFTER)
         if reception.phase == Phase.FAILED:
             self._failures.take(now)
-        elif reception is self._chosen and reception.store and not reception.store.accepted:
-            self._chosen = None  # it held nothing that we want
 
     def _admit(self, reception: Reception, now: float) -> None:
         """Open a welcomed transfer's store, once any earlier one of the same names is settled."""
@@ -208,6 +215,8 @@ class ReceiverMachine:
                 self._discard(other, now)
                 others.remove(other)
                 self._chosen = None if other is self._chosen else self._chosen
+        if self._chosen and self._chosen.running and not self._chosen.accepted:
+            return  # that one may turn out to hold nothing that we want
         if self._chosen or len(others) >= MAX_RUNNING:
             reception.fail("this receiver is busy with another transfer")
             return
@@ -227,6 +236,8 @@ class ReceiverMachine:
             if reception.running and not reception.store:
                 self._admit(reception, now)
             reception.advance(now)
+            if reception is self._chosen and reception.phase == Phase.DONE:
+                self._chosen = reception if reception.accepted else None
             ack = reception.poll_ack(now)
             if ack and not (self._ack_loss and self._ack_loss.drops()):
                 burst = Burst(ack, len(ack))
@@ -244,7 +255,7 @@ class ReceiverMachine:
         return events
 
     def deadline(self, now: float) -> float:
-        return min((each.deadline(now) for each in self._sessions.values()), default=float("inf"))
+        return min((each.deadline(now) for each in self._sessions.values()), default=inf)
 
     def stop(self, reason: str) -> None:
         """Give up what is unfinished. One more `poll_transmit` tells the senders."""

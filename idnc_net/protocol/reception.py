@@ -10,7 +10,7 @@ from idnc_net.protocol.advice import explain_drops, explain_refusal, notable_dro
 from idnc_net.protocol.arrivals import Arrivals
 from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.decoder import Decoder
-from idnc_net.protocol.messages import Ack, Beacon, Phase, Standing, pack_ack
+from idnc_net.protocol.messages import Ack, Beacon, Phase, Refusal, Standing, pack_ack
 from idnc_net.protocol.ports import Arrival, Store
 from idnc_net.protocol.report import pack_report
 from idnc_net.protocol.timing import ack_period
@@ -63,6 +63,7 @@ class Reception:
         self.store: Store | None = None
         self.closed = False
         self.dismissed = False  # the sender needs nothing more from us
+        self.forgotten = False  # by the sender, so joining again is worth it
         self.buffer_share = 0  # bytes of the socket's buffer that this transfer may fill
         self._identity = identity
         self._emit = emit
@@ -86,6 +87,10 @@ class Reception:
     @property
     def running(self) -> bool:
         return Phase.JOINING < self.phase < Phase.DONE
+
+    @property
+    def accepted(self) -> bool:
+        return self.store is not None and self.store.accepted
 
     def open(self, store: Store) -> None:
         self.store = store
@@ -127,6 +132,7 @@ class Reception:
             if receiver == self.id:
                 self.fail(explain_refusal(code, detail))
                 self.dismissed = True
+                self.forgotten = code == Refusal.UNKNOWN
         if beacon.bye is not None:
             self.abandon(f"the sender stopped: {beacon.bye or 'it finished without this receiver'}")
         if beacon.bye is not None or (self.id in beacon.release and not self.running):
@@ -191,7 +197,7 @@ class Reception:
                 seconds = now - (self.welcomed_at or self._began)
                 self._emit(Completed(*about, store.paths, store.total_bytes, received, seconds))
             else:
-                self._emit(Notice("nothing_wanted", f"nothing in {self.offer.name} matches --only"))
+                self._emit(Notice("nothing_wanted", f"nothing in {self.offer.name} is wanted here"))
         elif now - shown_at >= _PROGRESS_PERIOD and store.done_bytes != shown_bytes:
             self._progress = now, store.done_bytes
             rate = max(0, store.done_bytes - shown_bytes) * 8 / (now - shown_at)
@@ -250,6 +256,7 @@ class Reception:
             self._identity.name if hello else "",
             self._identity.place if hello else b"",
             self._reason,
+            self.phase != Phase.DONE or self.accepted,
         )
         self._acked_at, self._acked_seq, self._urgent = now, arrivals.highest, False
         self._acks += 1
@@ -257,16 +264,17 @@ class Reception:
 
     def _standing(self, now: float) -> Standing | None:
         store, highest, age = self.store, self._arrivals.highest, now - self._reported_at
-        if not store or not (
+        if self.welcomed_at is None or not (
             self._urgent
             or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
             or age >= max(_REPORT_PERIOD, 4 * ack_period(self.gap))
         ):
             return None
         self._reported_at, self._reported_seq = now, highest
-        report = b""
-        if self.phase < Phase.FINISHING:
+        report, progress = b"", (0, 0, 0)
+        if store:
+            progress = store.floor, store.done_bytes, store.total_bytes
+        if store and self.phase < Phase.FINISHING:
             report = pack_report(store.blocks, self.offer, self.offer.control_size - _ACK_FIELDS)
-        progress = store.floor, store.done_bytes, store.total_bytes
         settled = max(0, self._arrivals.settled(now))
         return Standing(settled, report, *progress, self._data_packets, self._largest)

@@ -62,6 +62,7 @@ class Report:
         self._ends: Blocks = np.append(np.cumsum(runs >> 2), 1 << 62)
         self._states: States = np.append(runs & 3, CLOSED).astype(np.uint8)
         wanted = np.flatnonzero(self._states == WANTS)
+        self.wants_any = len(wanted) > 0
         self._want_ends = self._ends[wanted]
         self._want_starts = self._want_ends - (runs[wanted] >> 2)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import islice
 
-from idnc_net.events import Event, Finished, Joined
+from idnc_net.events import Event, Finished, Joined, Notice
 from idnc_net.protocol import wire
 from idnc_net.protocol.advice import explain_refusal
 from idnc_net.protocol.messages import Ack, Phase, Refusal
@@ -26,11 +26,12 @@ class Roster:
         self.peers: dict[bytes, Peer] = {}
         self.active: list[Peer] = []
         self.last_join = began
+        self.overflowed = False
         self._timeout = timeout
         self._emit = emit
         self._began = began
         self._latest: dict[tuple[str, bytes], Peer] = {}
-        self._to_answer: dict[bytes, None] = {}
+        self._to_answer: dict[bytes, Refusal | None] = {}
 
     @property
     def gap(self) -> float:
@@ -43,12 +44,21 @@ class Roster:
     @property
     def headcount(self) -> int:
         """A restarted receiver counts once."""
-        return len(self._latest)
+        return sum(not self._outlived(peer) for peer in self.peers.values())
+
+    def _outlived(self, peer: Peer) -> bool:
+        """Whether it has been silent since another joined in its place."""
+        return peer.heard_at < self._latest[peer.host, peer.place].joined_at
+
+    def handle_stranger(self, receiver_id: bytes, refusal: Refusal | None) -> None:
+        """Refuse, or for None release, a receiver that is not on the roster."""
+        if len(self._to_answer) < 2 * MAX_RECEIVERS:
+            self._to_answer[receiver_id] = refusal
 
     def join(self, receiver_id: bytes, ack: Ack, host: str, path: Path, now: float) -> Peer | None:
         if len(self.peers) >= MAX_RECEIVERS:
-            if len(self._to_answer) < 2 * MAX_RECEIVERS:
-                self._to_answer[receiver_id] = None
+            self.overflowed = True
+            self.handle_stranger(receiver_id, Refusal.FULL)
             return None
         peer = self.peers[receiver_id] = Peer(receiver_id, ack, host, path, now)
         self._latest[host, ack.place] = peer
@@ -65,6 +75,8 @@ class Roster:
             peer.handle_ack(ack, departure, now)
             if ack.phase == Phase.DONE:
                 self.end(peer, None, now)
+                if not ack.wanted:
+                    self._emit(Notice("nothing_wanted", f"{peer} wanted nothing of this transfer"))
             elif ack.phase == Phase.FAILED:
                 self.end(peer, ack.reason or "it gave no reason", now)
         if peer.ended_at is not None or ack.phase == Phase.JOINING:
@@ -90,17 +102,16 @@ class Roster:
         for peer in list(self.peers.values()):
             latest = self._latest[peer.host, peer.place]
             waited = now - latest.joined_at > _REPLACED_AFTER + 4 * self.gap
-            if peer.heard_at < latest.joined_at and (waited or peer.ended_at is not None):
+            if self._outlived(peer) and (waited or peer.ended_at is not None):
                 self._remove(peer)
 
-    def forget_ended(self, before: float) -> None:
-        """A sender that stays up makes room for receivers to come."""
-        for peer in list(self.peers.values()):
-            latest = self._latest[peer.host, peer.place]
-            if peer.ended_at is not None and peer.ended_at < before:
-                self._remove(peer)
-                if not any(self._latest[p.host, p.place] is latest for p in self.peers.values()):
-                    del self._latest[peer.host, peer.place]
+    def make_room(self) -> None:
+        """A sender that stays up forgets its oldest verified receivers, if they are many."""
+        done = (peer for peer in list(self.peers.values()) if peer.verified)
+        for peer in islice(done, max(0, len(self.peers) - MAX_RECEIVERS * 3 // 4)):
+            self._remove(peer)
+        places = {(peer.host, peer.place) for peer in self.peers.values()}
+        self._latest = {place: self._latest[place] for place in places}
 
     def _remove(self, peer: Peer) -> None:
         del self.peers[peer.id]
@@ -115,7 +126,8 @@ class Roster:
         welcome, release, refuse = [], [], []
         for receiver_id in list(islice(self._to_answer, size // ID_COST)):
             peer = self.peers.get(receiver_id)
-            refusal = peer.refusal if peer else (Refusal.FULL, MAX_RECEIVERS)
+            code = self._to_answer[receiver_id]
+            refusal = peer.refusal if peer else code and (code, MAX_RECEIVERS)
             size -= ID_COST * (2 if refusal else 1)
             if size < 0:
                 break
@@ -124,6 +136,6 @@ class Roster:
                 refuse.append((receiver_id, int(refusal[0]), refusal[1]))
             elif peer and peer.ended_at is None:
                 welcome.append(receiver_id)
-            elif peer and peer.phase >= Phase.DONE:
+            elif not peer or peer.phase >= Phase.DONE:
                 release.append(receiver_id)
         return tuple(welcome), tuple(release), tuple(refuse)

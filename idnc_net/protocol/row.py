@@ -70,6 +70,11 @@ class Row:
             self._packed = None
         return self._report
 
+    @property
+    def sated(self) -> bool:
+        """It has reported, and wants nothing for now."""
+        return self.settled >= 0 and not self.report.wants_any
+
     def _in_flight(self) -> Blocks:
         if self._flying is None:
             self._flying = np.sort(np.concatenate([_NONE, *(sent for _, sent in self._flights)]))

@@ -1,6 +1,6 @@
 """Encryption and authentication of whole datagrams, with a key per session and party."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -16,6 +16,38 @@ _NONCE = slice(6, HEADER_SIZE)  # ends with the transmission number, which no pa
 _ACK_CLEAR = HEADER_SIZE + wire.RECEIVER_ID_SIZE
 _SEALED_ACK = wire.ACK | wire.SEALED
 _SEALED_BEACON = wire.BEACON | wire.SEALED
+
+
+Cipher = Callable[[bytes, Buffer, bytes], bytes]
+
+
+def portable_seal_all(encrypt: Cipher, data: memoryview, size: int, clear: int) -> bytes:
+    parts = []
+    for at in range(0, len(data), size):
+        head = bytearray(data[at : at + clear])
+        head[3] |= wire.SEALED
+        parts += [
+            bytes(head),
+            encrypt(bytes(head[_NONCE]), data[at + clear : at + size], bytes(head)),
+        ]
+    return b"".join(parts)
+
+
+def portable_open_alike(
+    decrypt: Cipher, datagrams: Sequence[Buffer], prefix: bytes, opened: list[Buffer]
+) -> None:
+    """Go on opening datagrams while their headers start with `prefix`."""
+    for datagram in datagrams[len(opened) :]:
+        head = bytes(datagram[:HEADER_SIZE])
+        if len(head) < HEADER_SIZE or not head.startswith(prefix):
+            return
+        opened.append(head + decrypt(head[_NONCE], datagram[HEADER_SIZE:], head))
+
+
+try:
+    from idnc_net.protocol._sealing import open_alike, seal_all
+except ImportError:
+    open_alike, seal_all = portable_open_alike, portable_seal_all
 
 
 class Sealer:
@@ -48,40 +80,29 @@ class Sealer:
         party = bytes(data[4:12]) + bytes(data[HEADER_SIZE:clear])
         key = self._key(party)
         self._remember(party, key)
-        prefix = bytes(data[:3]) + bytes((data[3] | wire.SEALED,))
-        encrypt = key.encrypt
-        parts = []
-        for at in range(0, len(data), size):
-            head = prefix + data[at + 4 : at + clear]
-            parts.append(head)
-            parts.append(encrypt(head[_NONCE], data[at + clear : at + size], head))
-        return Burst(b"".join(parts), size + wire.TAG_SIZE)
+        return Burst(seal_all(key.encrypt, data, size, clear), size + wire.TAG_SIZE)
 
     def open(self, datagrams: Sequence[Buffer]) -> list[Buffer]:
         """The clear form of each datagram, or an empty one where it is not authentic."""
         opened: list[Buffer] = []
-        prefix, key = b"", None
-        for datagram in datagrams:
-            head = bytes(datagram[:HEADER_SIZE])
+        while len(opened) < len(datagrams):
             try:
-                if key is not None and head.startswith(prefix):  # more of the same: the usual case
-                    opened.append(head + key.decrypt(head[_NONCE], datagram[HEADER_SIZE:], head))
-                    continue
-                key = None
-                if wire.version_of(head) != wire.VERSION or not head[3] & wire.SEALED:
-                    raise InvalidTag
-                if head[3] == _SEALED_ACK:
-                    head = bytes(datagram[:_ACK_CLEAR])
-                    if len(head) < _ACK_CLEAR:
-                        raise InvalidTag
-                party = head[4:12] + head[HEADER_SIZE:]
-                if party not in self._keys and head[3] not in (_SEALED_ACK, _SEALED_BEACON):
-                    raise InvalidTag  # a stranger's data is not worth deriving a key for
-                candidate = self._key(party)
-                opened.append(head + candidate.decrypt(head[_NONCE], datagram[len(head) :], head))
-                self._remember(party, candidate)
-                if head[3] != _SEALED_ACK:
-                    prefix, key = head[:12], candidate
-            except (InvalidTag, ValueError):
+                self._open_next(datagrams, opened)
+            except InvalidTag:
                 opened.append(b"")
         return opened
+
+    def _open_next(self, datagrams: Sequence[Buffer], opened: list[Buffer]) -> None:
+        datagram = datagrams[len(opened)]
+        if wire.version_of(datagram) != wire.VERSION or not datagram[3] & wire.SEALED:
+            raise InvalidTag
+        kind = datagram[3]
+        head = bytes(datagram[: _ACK_CLEAR if kind == _SEALED_ACK else HEADER_SIZE])
+        party = head[4:12] + head[HEADER_SIZE:]
+        if party not in self._keys and kind not in (_SEALED_ACK, _SEALED_BEACON):
+            raise InvalidTag  # a stranger's data is not worth deriving a key for
+        key = self._key(party)
+        opened.append(head + key.decrypt(head[_NONCE], datagram[len(head) :], head))
+        self._remember(party, key)
+        if kind != _SEALED_ACK:
+            open_alike(key.decrypt, datagrams, head[:12], opened)

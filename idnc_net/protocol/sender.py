@@ -86,8 +86,8 @@ class SenderMachine:
         self._outbox = Outbox(session, source, sealer, policy.framing, first_seq)
         self._roster = Roster(policy.timeout, self._events.append, now)
         # A stream cannot be sent again later, so nobody may fall behind.
-        in_step = policy.in_step or offer.end is None
-        self._pace = Pace(policy.rate / 8, self._packet_size, in_step, now)
+        self._in_step = policy.in_step or offer.end is None
+        self._pace = Pace(policy.rate / 8, self._packet_size, self._in_step, now)
         self._repairer = Repairer(
             scheduler, policy.secondary, wire.NAMES_SIZE + wire.TAG_SIZE - tag
         )
@@ -123,6 +123,9 @@ class SenderMachine:
         if peer is None and ack.phase == Phase.JOINING and ack.place and not self.summary:
             path = Path(self._pace.rate, self._packet_size)
             peer = self._roster.join(receiver_id, ack, origin[0], path, now)
+        elif peer is None:
+            gone = Refusal.UNKNOWN if ack.phase < Phase.DONE else None
+            self._roster.handle_stranger(receiver_id, gone)
         self._news = True
         if peer and packet.seq > peer.ack_number and not self.summary:
             peer.ack_number = packet.seq
@@ -230,6 +233,8 @@ class SenderMachine:
         if self._started_at is None and not self._gathered(now):
             return
         assert self._started_at is not None
+        if not self._in_step:  # one that waits for its reader must not keep stragglers waiting
+            needy = [p for p in needy if p.phase < Phase.RECEIVING or not p.row.sated] or needy
         self._pace.review(needy, outbox.seq, outbox.wire_bytes, roster.gap, now)
         self._data_flows |= not preparing or now - self._started_at > _PREPARE_PATIENCE
         if not needy:
@@ -284,7 +289,7 @@ class SenderMachine:
         (since, bytes_then), roster = self._progress, self._roster
         self._progress = now, self._outbox.wire_bytes
         if self._standing:
-            roster.forget_ended(now - 2 * self._policy.timeout)
+            roster.make_room()
         if not roster.active:
             return
         rate = (self._outbox.wire_bytes - bytes_then) * 8 / (now - since)
@@ -311,6 +316,10 @@ class SenderMachine:
             return f"{failed} of {len(peers)} receivers have no verified copy"
         if len(peers) < expected and not self._policy.standing:
             return f"only {len(peers)} of {expected} receivers joined"
+        if self._roster.overflowed:
+            return "some receivers were turned away, because there were too many"
+        if not (self._policy.standing or any(peer.ack.wanted for peer in peers)):
+            return "no receiver wanted anything of it"
         return None
 
     def _finish(self, reason: str | None, now: float) -> None:

@@ -1,5 +1,6 @@
 """A receiver's wishes: which entries it wants, and which kind of target takes them."""
 
+import errno
 import fnmatch
 import os
 import re
@@ -15,7 +16,7 @@ from idnc_net.storage.folder import FolderTarget
 from idnc_net.storage.journal import Journal
 from idnc_net.storage.layout import Layout
 from idnc_net.storage.manifest import Entry, Kind
-from idnc_net.storage.staging import Staging, clear_stale
+from idnc_net.storage.staging import Keep, Staging, clear_stale
 from idnc_net.storage.targets import DeviceTarget, PipeTarget, Target, open_device
 from idnc_net.text import printable
 
@@ -38,6 +39,17 @@ def select(entries: Sequence[Entry], globs: Sequence[str]) -> Sequence[Entry]:
                 above.add(parent)
                 parent = parent.rpartition(b"/")[0]
     return [entry for entry in entries if entry.path in matched or entry.path in above]
+
+
+def _open_pipe(path: bytes) -> int:
+    try:
+        return os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+    except OSError as error:
+        if error.errno == errno.ENXIO:
+            raise TransferError(
+                f"nothing reads {printable(path)}: start its reader first"
+            ) from None
+        raise
 
 
 class Destination:
@@ -81,7 +93,7 @@ class Destination:
             os.close(open_device(to))
             self._device = True
         elif not stat.S_ISREG(mode):
-            self._pipe = os.open(to, os.O_WRONLY | os.O_NONBLOCK)
+            self._pipe = _open_pipe(to)
         elif self._to.startswith(b"/dev/") and not self._to.startswith(b"/dev/shm/"):
             raise TransferError(f"{printable(to)} is not a device")  # a mistyped disk
         else:
@@ -110,7 +122,7 @@ class Destination:
                 try:
                     return FolderTarget(self._output, layout, entries, files, staging)
                 except BaseException:
-                    staging.close(discard=False)
+                    staging.close(Keep.EVERYTHING)
                     raise
             contents = [entry for entry in entries if entry.kind in (Kind.FILE, Kind.STREAM)]
             if len(contents) != 1:
@@ -138,6 +150,6 @@ class Destination:
                 target = FolderTarget(self._output, layout, [entry], files, staging)
             staging.bind(identity, self._to)
         except BaseException:
-            (target or staging).close(discard=False)
+            (target or staging).close(Keep.EVERYTHING)
             raise
         return target

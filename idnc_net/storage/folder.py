@@ -11,7 +11,7 @@ from idnc_net.storage.disk import Cancellation, Descriptors, closing, sync_files
 from idnc_net.storage.layout import Layout
 from idnc_net.storage.manifest import Entry, Kind
 from idnc_net.storage.scan import signature
-from idnc_net.storage.staging import Staging
+from idnc_net.storage.staging import Keep, Staging
 from idnc_net.storage.targets import Matcher, Target
 from idnc_net.text import printable
 from idnc_net.units import format_size
@@ -62,6 +62,7 @@ class FolderTarget(Target):
     def _existing(self) -> dict[bytes, os.stat_result]:
         """The files and folders already in place. No symlink is followed to find them."""
         old: dict[bytes, os.stat_result] = {}
+        device = os.fstat(self._root).st_dev
         for entry in self._entries:
             parent = entry.path.rpartition(b"/")[0]
             if parent and parent not in old:
@@ -70,6 +71,9 @@ class FolderTarget(Target):
                 status = os.lstat(entry.path, dir_fd=self._root)
                 if stat.S_ISDIR(status.st_mode) != (entry.kind == Kind.FOLDER):
                     raise self._in_the_way(entry)
+                if entry.kind == Kind.FOLDER and status.st_dev != device:
+                    path = printable(os.path.join(self._output, entry.path))
+                    raise TransferError(f"{path} is another file system than the output folder")
                 if entry.kind == Kind.FOLDER or stat.S_ISREG(status.st_mode):
                     old[entry.path] = status
         return old
@@ -115,7 +119,10 @@ class FolderTarget(Target):
             with suppress(PermissionError), closing(self._open_old(entry.path)) as old:
                 chunks = match(file, old)
                 whole = len(chunks) == len(self._layout.chunks_of(file))
-                if whole and self._old[entry.path].st_size == entry.size:
+                status = self._old[entry.path]
+                # Its other names, perhaps outside the output, must keep their mode and time.
+                ours = status.st_nlink == 1 or _stamped(status, entry)
+                if whole and ours and status.st_size == entry.size:
                     self._kept.add(entry.path)
                     found += chunks
                 else:
@@ -173,14 +180,11 @@ class FolderTarget(Target):
     def _confirm_kept(self, entry: Entry) -> None:
         with closing(self._open_old(entry.path)) as old:
             status = os.fstat(old)
-            # Not the change time: setting the mode of one hard link changes it for all.
+            # Not the change time: replacing one hard link changes it for the others.
             if signature(status)[:3] != signature(self._old[entry.path])[:3]:
                 raise TransferError(f"{printable(entry.path)} was changed here during the transfer")
-            if (stat.S_IMODE(status.st_mode), status.st_mtime_ns) != (entry.mode, entry.mtime_ns):
+            if not _stamped(status, entry):
                 _stamp(old, entry)
-                for path, other in self._old.items() if status.st_nlink > 1 else ():
-                    if os.path.samestat(other, status):
-                        self._old[path] = os.fstat(old)
 
     def _finish_part(self, entry: Entry, *, sync: bool) -> None:
         part, staging = self._parts[entry.path], self._staging.descriptor
@@ -210,10 +214,14 @@ class FolderTarget(Target):
             if mode & 0o700 != 0o700:
                 os.chmod(entry.path, stat.S_IMODE(mode) | 0o700, dir_fd=self._root)
 
-    def close(self, *, discard: bool) -> None:
+    def close(self, keep: Keep) -> None:
         self._descriptors.close()
         os.close(self._root)
-        self._staging.close(discard=discard)
+        self._staging.close(keep)
+
+
+def _stamped(status: os.stat_result, entry: Entry) -> bool:
+    return (stat.S_IMODE(status.st_mode), status.st_mtime_ns) == (entry.mode, entry.mtime_ns)
 
 
 def _stamp(descriptor: int, entry: Entry) -> None:

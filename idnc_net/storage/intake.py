@@ -20,6 +20,7 @@ from idnc_net.storage.disk import Cancellation
 from idnc_net.storage.journal import Journal
 from idnc_net.storage.layout import Layout
 from idnc_net.storage.ordered import OrderedBody
+from idnc_net.storage.staging import Keep
 from idnc_net.storage.targets import Target
 from idnc_net.text import printable
 
@@ -38,11 +39,12 @@ class Intake(Store):
         self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
         self._target: Target | None = None
         self._body: Body | None = None
-        self._discard = False
+        # A stream cannot be resumed, so its part is of no use.
+        self._keep = Keep.BINDING if offer.end is None else Keep.EVERYTHING
 
     def _failure(self, error: OSError) -> TransferError:
-        # Partial data must not keep a disk full.
-        self._discard = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            self._keep = Keep.BINDING  # partial data must not keep a disk full
         where = printable(self._target.label) if self._target else "the output"
         return TransferError(f"cannot write to {where}: {describe(error)}")
 
@@ -127,7 +129,7 @@ class Intake(Store):
         self._body = OrderedBody(context) if in_order else ChunkedBody(context)
 
     def _finish(self, paths: tuple[str, ...]) -> None:
-        self.paths, self.phase, self._discard = paths, Phase.DONE, True
+        self.paths, self.phase, self._keep = paths, Phase.DONE, Keep.NOTHING
 
     def close(self) -> None:
         if self._cancellation.is_set():
@@ -139,11 +141,9 @@ class Intake(Store):
             self._release()
 
     def _release(self) -> None:
-        # A stream cannot be resumed, so its part is of no use.
-        discard = self._discard or (self._offer.end is None and self._body is not None)
-        if self._body and not discard:
+        if self._body and self._keep == Keep.EVERYTHING:
             with suppress(OSError):
                 self._body.suspend()
         if self._target:
-            self._target.close(discard=discard)
+            self._target.close(self._keep)
         self._body = self._target = self._catalog = self._job = None

@@ -49,7 +49,7 @@ class FileSource(Source):
         self._descriptors = Descriptors(self._open)
         self._digests = bytearray()
         self._hashing: Future[bytes] | None = None
-        self._checked_at = 0.0
+        self._checked_at, self._unchecked = 0.0, False
 
     def _changed(self, file: int, how: str = "changed") -> TransferError:
         return TransferError(f"{printable(self._origins[file][0])} {how} while it was being sent")
@@ -84,7 +84,7 @@ class FileSource(Source):
         layout, size = self._layout, self._layout.block_size
         if first < layout.data_start:
             return b"".join(map(self._meta_block, range(first, first + count)))
-        parts = []
+        parts, self._unchecked = [], True
         for file, within, taken in layout.pieces(first, count):
             length = min(taken * size, layout.files[file].size - within * size)
             data = self._read(file, self._descriptors.get(file), within * size, length)
@@ -100,8 +100,8 @@ class FileSource(Source):
 
     def advance(self, now: float, floor: int, cursor: int, hurry: bool) -> None:
         layout = self._layout
-        if now - self._checked_at >= _CHANGE_CHECK_PERIOD:
-            self._checked_at = now
+        if self._unchecked and now - self._checked_at >= _CHANGE_CHECK_PERIOD:
+            self._checked_at, self._unchecked = now, False
             for file, descriptor in self._descriptors.open.items():
                 self._check(file, descriptor)
         if self._hashing and self._hashing.done():

@@ -1,5 +1,6 @@
 """The hidden folder where a transfer's unfinished data waits, locked while it is in use."""
 
+import enum
 import fcntl
 import os
 import shutil
@@ -19,6 +20,14 @@ STALE_SECONDS = 7 * 24 * 3600
 _SLOTS = 256
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _JOURNAL, _BINDING = b"journal", b"binding"
+
+
+class Keep(enum.Enum):
+    """What stays behind when a transfer ends."""
+
+    NOTHING = enum.auto()
+    BINDING = enum.auto()
+    EVERYTHING = enum.auto()
 
 
 def _lock(path: bytes) -> int | None:
@@ -71,7 +80,15 @@ class Staging:
         return os.open(name, flags | os.O_NOFOLLOW, 0o600, dir_fd=self.descriptor)
 
     def parts(self) -> set[bytes]:
-        return set(os.listdir(self.path)) - {_JOURNAL, _BINDING}
+        """The partial files. Symlinks from an interrupted commit are removed, never followed."""
+        names = set()
+        with os.scandir(self.path) as entries:
+            for entry in entries:
+                if entry.is_file(follow_symlinks=False):
+                    names.add(entry.name)
+                else:
+                    os.unlink(entry.path)
+        return names - {_JOURNAL, _BINDING}
 
     def load(self, name: bytes = _JOURNAL) -> Journal | None:
         with suppress(FileNotFoundError), open(self.open(name, os.O_RDONLY), "rb") as file:
@@ -98,9 +115,12 @@ class Staging:
                 os.fsync(file)
             os.fsync(self.descriptor)
 
-    def close(self, *, discard: bool) -> None:
+    def close(self, keep: Keep) -> None:
         with suppress(OSError):
-            if discard or not set(os.listdir(self.path)) - {_JOURNAL}:
+            if keep == Keep.BINDING:
+                for part in self.parts():
+                    os.unlink(part, dir_fd=self.descriptor)
+            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL}:
                 shutil.rmtree(self.path)
                 os.rmdir(self._root)
             else:

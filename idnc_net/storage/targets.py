@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from idnc_net.errors import TransferError
 from idnc_net.storage.disk import Cancellation
-from idnc_net.storage.staging import Staging
+from idnc_net.storage.staging import Keep, Staging
 from idnc_net.text import printable
 from idnc_net.units import format_size
 
@@ -37,7 +37,7 @@ class Target(ABC):
         """Make the verified data durable under its real names, and return the top ones."""
 
     @abstractmethod
-    def close(self, *, discard: bool) -> None: ...
+    def close(self, keep: Keep) -> None: ...
 
 
 class PipeTarget(Target):
@@ -60,7 +60,7 @@ class PipeTarget(Target):
             os.fsync(self._descriptor)
         return (self.label,)
 
-    def close(self, *, discard: bool) -> None:
+    def close(self, keep: Keep) -> None:
         os.close(self._descriptor)
 
 
@@ -103,7 +103,7 @@ class DeviceTarget(Target):
         os.fsync(self._descriptor)
         return (self.label,)
 
-    def close(self, *, discard: bool) -> None:
+    def close(self, keep: Keep) -> None:
         assert self.staging
         os.close(self._descriptor)
-        self.staging.close(discard=discard)
+        self.staging.close(keep)

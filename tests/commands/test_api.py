@@ -135,7 +135,8 @@ RELEASED_FIELDS = {
     "Finished": "receiver",
     "Completed": "session name sender paths size received_bytes seconds",
     "Failed": "session name sender reason",
-    "ReceiverStatus": "name address verified reason loss seconds straggler done_bytes total_bytes",
+    "ReceiverStatus": "name address verified reason loss seconds straggler done_bytes total_bytes "
+    "wanted",
     "Summary": "ok reason name size seconds wire_bytes source_packets repair_packets coded_packets "
     "plain_repairs fallbacks ignored_datagrams receivers",
 }

@@ -236,3 +236,27 @@ def test_the_terminal_shows_a_table_and_respects_no_color(lo, no_color):
     assert b"coding saved about" in shown
     assert b"b\x1b[2J" not in shown
     assert bool(re.search(rb"\x1b\[(\d+;)*3\d[;m]", shown)) == (not no_color)
+
+
+def test_a_cut_stream_keeps_its_target_for_itself(lo):
+    receiver = lo.recv("--to", "disk.img")
+    sender = lo.send("-", "--name", "part1", stdin=subprocess.PIPE)
+    receiver.until("started")
+    assert (sender.stop(signal.SIGINT), receiver.wait()) == (130, 1)
+    for name, code in (("part2", 1), ("part1", 0)):
+        receiver = lo.recv("--to", "disk.img")
+        assert (lo.send("-", "--name", name).wait(), receiver.wait()) == (code, code)
+        assert (lo.folder / "disk.img").exists() == (code == 0)
+
+
+def test_a_full_log_does_not_end_a_transfer(lo):
+    with open("/dev/full", "wb") as full:
+        receiver = lo.start("recv", "--once", "--json", stdout=full, stderr=full)
+        sender = lo.send("image", stdout=full, stderr=full)
+    assert (sender.wait(), receiver.wait()) == (0, 0)
+
+
+def test_paths_overrule_a_configured_watch(lo):
+    (lo.folder / "c.toml").write_text('[send]\nwatch = "."')
+    lo.recv()
+    assert lo.send("image", "--config", "c.toml").wait() == 0

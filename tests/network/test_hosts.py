@@ -51,6 +51,13 @@ def add_dead_end(lan, host):
     )
 
 
+def plug_in(lan, host, address):
+    """A new interface, eth1, in place of a deleted eth0."""
+    ip(lan, "switch", f"link add {host} type veth peer name eth1 netns {lan.namespace(host)}")
+    ip(lan, "switch", f"link set {host} master front up")
+    ip(lan, host, f"address add {address}/16 dev eth1", "link set eth1 up")
+
+
 def sniff(lan, host):
     with lan.inside(host):
         sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(3))
@@ -141,13 +148,7 @@ def test_interfaces_that_vanish_return_and_change_address():
         sender = send(lan, "--rate", "2M")
         daemon.wait_for("started", 60)
         ip(lan, "r1", "link del eth0")
-        ip(
-            lan,
-            "switch",
-            f"link add r1 type veth peer name eth1 netns {lan.namespace('r1')}",
-            "link set r1 master front up",
-        )
-        ip(lan, "r1", "address add 198.18.7.7/16 dev eth1", "link set eth1 up")
+        plug_in(lan, "r1", "198.18.7.7")
         assert sender.wait(60) == 0
         ip(lan, "r1", "address flush dev eth1", "address add 198.18.8.8/16 dev eth1")
         sender = send(lan, name="second")
@@ -199,3 +200,17 @@ def test_each_side_says_what_is_wrong():
         assert sender.wait(60) == 1
         assert narrow.wait_for("failed", 30)["reason"].endswith("--block-size 1200")
         assert [has_copy(lan, host) for host in lan.receivers] == [True, False, False, False]
+
+
+def test_a_sender_daemon_outlives_its_interface():
+    with Lan(1) as lan:
+        (lan.folder / "box").mkdir()
+        (lan.folder / "box/image").write_bytes(DATA)
+        flags = ["--json", "--watch", str(lan.folder / "box")]
+        sender = lan.spawn("sender", [sys.executable, "-m", "idnc_net.cli.send", *flags])
+        sender.wait_for("offered", 60)
+        ip(lan, "sender", "link del eth0")
+        assert sender.wait_for("summary", 60)["reason"] == "the interface was removed"
+        plug_in(lan, "sender", "198.18.7.7")
+        recv(lan, "r1").wait_for("completed", 60)
+        assert has_copy(lan, "r1", "box/image")

@@ -1,14 +1,17 @@
 """Both ends finish and agree, whatever the network does to their packets."""
 
+from dataclasses import replace
 from math import inf
 from random import Random
 
 import pytest
 
 from idnc_net.coding.schedulers import NAMES
+from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Failed
-from idnc_net.protocol import wire
+from idnc_net.protocol import roster, wire
 from idnc_net.protocol.messages import Phase, unpack_ack
+from idnc_net.sim.memory import MemoryStore
 from idnc_net.sim.network import Link
 from tests.virtual import World, air, files, memory, of_kind, random_bytes
 
@@ -216,3 +219,93 @@ def test_a_standing_sender_short_of_receivers_serves_those_who_came(retire_at):
     world.machine.retire()
     assert world.finish(within=1).ok
     assert len(of_kind(host.events, Completed)) == 1
+
+
+def test_live_twins_count_as_two():
+    world, source = World(), memory(10_000)
+    world.in_memory(source, name="twin")
+    world.in_memory(source, Link(delay=0.01), name="twin")
+    summary = world.send(source, receivers=2)
+    assert (summary.ok, summary.seconds < 1) == (True, True)
+
+
+def test_a_receiver_that_its_sender_has_forgotten_joins_again():
+    world, source = World(), memory(5_000_000)
+    sleeper = world.in_memory(source, name="twin", buffer_size=200_000)
+    world.at(0.2, lambda: setattr(sleeper, "paused_until", 3))
+    world.at(0.3, lambda: world.in_memory(source, name="twin"))
+    assert world.send(source, rate=10e6).ok
+    assert "given this receiver up" in of_kind(sleeper.events, Failed)[0].reason
+    assert len(of_kind(sleeper.events, Completed)) == 1
+
+
+def test_a_standing_sender_remembers_failures_and_they_are_tried_again():
+    def open_store(_):
+        if world.now < 100:
+            raise TransferError("disk full")
+        return MemoryStore(source)
+
+    outcomes = []
+    for retire_at in (90, 130):
+        world, source = World(), memory(10_000)
+        world.receiver(open_store)
+        world.offer(source, standing=True)
+        world.run(retire_at)
+        world.machine.retire()
+        outcomes.append([each.reason for each in world.finish().receivers])
+    assert outcomes == [["disk full"], [None]]
+
+
+def test_a_standing_sender_makes_room_for_new_receivers(monkeypatch):
+    monkeypatch.setattr(roster, "MAX_RECEIVERS", 8)
+    world, source = World(), memory(10_000)
+    for second in range(20):
+        world.at(second, lambda: world.in_memory(source))
+    world.offer(source, standing=True)
+    world.run(21)
+    assert [len(of_kind(host.events, Completed)) for host in world.hosts] == [1] * 20
+
+
+def test_one_that_wants_nothing_for_now_does_not_starve_a_straggler():
+    class Blocked(MemoryStore):
+        def work(self, now):
+            return now > 40 and super().work(now)
+
+    world, source = World(), memory(3_000_000)
+    world.receiver(lambda _: Blocked(source), Link(rate=100e6))
+    world.in_memory(source, Link(rate=3e6))
+    summary = world.send(source)
+    assert summary.ok
+    assert {each.name: each.seconds < 15 for each in summary.receivers} == {"r0": False, "r1": True}
+
+
+def test_a_receiver_that_is_still_syncing_is_not_taken_for_deaf():
+    class Syncing(MemoryStore):
+        def work(self, now):
+            super().work(now)
+            if self.phase == Phase.DONE and now < 20:
+                self.phase = Phase.FINISHING
+            return False
+
+    world, source = World(), memory(3_000_000)
+    world.receiver(lambda _: Syncing(source))
+    world.offer(source)
+    world.run(2)
+    world.in_memory(source, Link(rate=1e6))
+    assert world.send(source).ok
+
+
+def test_an_unwanted_offer_does_not_make_a_once_receiver_refuse_the_wanted_one():
+    class Unwanted(MemoryStore):
+        def work(self, now):
+            self.accepted, self.phase = False, Phase.DONE if now > 2 else Phase.PREPARING
+            return False
+
+    world, first, second = World(), memory(1000), memory(2000)
+    second.offer = replace(second.offer, key=b"another transfer")
+    stores = iter([Unwanted(first), MemoryStore(second)])
+    host = world.receiver(lambda _: next(stores), once=True)
+    world.offer(first)
+    world.run(0.5)
+    assert world.send(second).ok
+    assert host.machine.finished

@@ -121,7 +121,7 @@ def test_receivers_past_the_limit_are_told(monkeypatch):
     monkeypatch.setattr(roster, "MAX_RECEIVERS", 2)
     world, source = World(), memory(500_000)
     hosts = [world.in_memory(source) for _ in range(3)]
-    world.send(source, receivers=2, rate=10e6)
+    assert "turned away" in world.send(source, receivers=2, rate=10e6).reason
     assert [len(of_kind(host.events, Completed)) for host in hosts] == [1, 1, 0]
     assert "limit of 2 receivers" in of_kind(hosts[2].events, Failed)[0].reason
     assert not of_kind(hosts[2].events, Started)

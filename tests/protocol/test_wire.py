@@ -1,10 +1,13 @@
 import msgpack
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from hypothesis import given
 from hypothesis import strategies as st
 
-from idnc_net.protocol import wire
+from idnc_net.protocol import sealing, wire
 from idnc_net.protocol.messages import (
     Ack,
     Beacon,
@@ -97,7 +100,26 @@ def test_the_longest_control_messages_fit_the_smallest_block():
     assert len(pack_beacon(Beacon(offer, 2.0, True, bye="é" * 500))) <= wire.MIN_BLOCK_SIZE
 
 
-def test_sealed_datagrams_hide_their_content_and_detect_any_change():
+@pytest.fixture(params=["built", "portable"])
+def either_loop(request, monkeypatch):
+    if request.param == "portable":
+        monkeypatch.setattr(sealing, "seal_all", sealing.portable_seal_all)
+        monkeypatch.setattr(sealing, "open_alike", sealing.portable_open_alike)
+
+
+def test_released_sealing_is_as_the_protocol_page_says(either_loop):
+    clear = wire.pack_data(SESSION, 7, np.array([3, 4]), b"abcd")
+    cipher = AESGCM(HKDF(SHA256(), 32, SESSION, b"idnc-net 1 sender").derive(b"k" * 32))
+    expected = []
+    for datagram in map(bytes, clear.datagrams()):
+        head = datagram[:3] + b"\x81" + datagram[4:18]
+        expected.append(head + cipher.encrypt(head[6:], datagram[18:], head))
+    sealer = Sealer(b"k" * 32)
+    assert sealer.seal(clear).datagrams() == expected
+    assert [each[18:] for each in sealer.open(expected)] == [d[18:] for d in clear.datagrams()]
+
+
+def test_sealed_datagrams_hide_their_content_and_detect_any_change(either_loop):
     clear = wire.pack_data(SESSION, 7, np.array([3]), b"secret payload")
     beacon = wire.header(wire.BEACON, SESSION, 6) + b"hello"
     sender, receiver = Sealer(b"k" * 32), Sealer(b"k" * 32)
@@ -109,7 +131,8 @@ def test_sealed_datagrams_hide_their_content_and_detect_any_change():
         sealed[:at] + bytes([sealed[at] ^ 1]) + sealed[at + 1 :] for at in range(len(sealed))
     ]
     cut = [sealed[:at] for at in range(len(sealed))]
-    assert not any(receiver.open([sealed, *changed, *cut, bytes(clear.data)])[1:])
+    for forged in (*changed, *cut, bytes(clear.data)):
+        assert list(map(bool, receiver.open([sealed, forged, sealed]))) == [True, False, True]
     assert not any(Sealer(b"j" * 32).open([sealed]))
 
 

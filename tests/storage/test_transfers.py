@@ -118,7 +118,12 @@ def test_subsets_and_the_worth_of_side_information(tmp_path):
 def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, image):
     world = World()
     host = world.on_disk(tmp_path / "out", only=["*.deb"], once=True)
-    assert air(world.send(files(image))) < 0.01
+    summary = world.send(files(image))
+    assert air(summary) < 0.01
+    assert (summary.reason, summary.receivers[0].wanted) == (
+        "no receiver wanted anything of it",
+        False,
+    )
     assert list(notices(host.events)) == ["nothing_wanted"]
     assert (host.machine.finished, os.listdir(tmp_path / "out")) == (False, [])
     assert world.send(files(image.rename(tmp_path / "x.deb"))).ok
@@ -179,7 +184,7 @@ def test_stale_partial_data_is_cleared_but_not_while_in_use(tmp_path):
     for name, slot in slots.items():
         os.close(slot.open(b"part", os.O_CREAT))
         if name != b"in use":
-            slot.close(discard=False)
+            slot.close(staging.Keep.EVERYTHING)
         if name != b"fresh":
             os.utime(slot.path, (long_ago, long_ago))
     staging.clear_stale(output)
@@ -345,7 +350,7 @@ def test_an_update_past_four_gibibytes(tmp_path):
     slot = staging.Staging(os.fsencode(tmp_path / "out"), source.offer.key)
     part = os.fsdecode(os.path.join(slot.path, _part_name(Entry(Kind.FILE, b"big", 0, 0))))
     sparse(tmp_path / part, b"x")
-    slot.close(discard=False)
+    slot.close(staging.Keep.EVERYTHING)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fstatvfs", lambda _: os.statvfs_result([4096, 4096, *[2**40] * 8]))
         assert world.send(source).ok
@@ -353,3 +358,32 @@ def test_an_update_past_four_gibibytes(tmp_path):
         file.seek(2**32 + 999_999)
         assert file.read() == b"\0" + DATA[:5000]
     assert of_kind(host.events, Completed)[0].size == 2**32 + 1_005_000
+
+
+def test_nothing_outside_the_output_has_its_mode_changed(tmp_path, image):
+    world, source = World(), files(image)
+    world.on_disk(tmp_path / "out")
+    for name in ("backup", "bystander"):
+        (tmp_path / name).write_bytes(DATA)
+        (tmp_path / name).chmod(0o750)
+    (tmp_path / "out/image").hardlink_to(tmp_path / "backup")
+    slot = staging.Staging(os.fsencode(tmp_path / "out"), source.offer.key)
+    part = _part_name(Entry(Kind.FILE, b"image", 0, 0))
+    os.symlink(tmp_path / "bystander", part, dir_fd=slot.descriptor)
+    slot.close(staging.Keep.EVERYTHING)
+    assert air(world.send(source)) < 0.01
+    assert (tmp_path / "out/image").stat().st_mode == image.stat().st_mode
+    assert [(tmp_path / name).stat().st_mode & 0o777 for name in ("backup", "bystander")] == [
+        0o750
+    ] * 2
+
+
+def test_editing_a_file_that_everyone_has_is_no_failure(tmp_path, image):
+    world = World()
+    world.on_disk(tmp_path / "out")
+    world.offer(files(image), standing=True)
+    world.run(5)
+    image.write_text("the next version")
+    world.run(6)
+    world.machine.retire()
+    assert world.finish().ok
