@@ -19,6 +19,7 @@ class Interface:
     mtu: int
     addresses: tuple[str, ...]
     up: bool
+    carrier: bool
     loopback: bool
     multicast: bool
 
@@ -40,7 +41,8 @@ def all_interfaces(group: IPAddress) -> list[Interface]:
                     socket.if_nametoindex(name),
                     status.mtu,
                     tuple(address.partition("%")[0] for address in own),
-                    "up" in flags and "running" in flags,
+                    "up" in flags,
+                    "running" in flags,
                     "loopback" in flags,
                     "multicast" in flags,
                 )
@@ -70,7 +72,10 @@ def named_interface(group: IPAddress, wanted: str) -> Interface:
 
 
 def listening_interfaces(group: IPAddress, wanted: str | None) -> list[Interface]:
-    """What a receiver should listen on now. Loopback serves senders that name it."""
+    """What a receiver should listen on now. Loopback serves senders that name it.
+
+    One without a carrier is included, so that nothing is missed when its cable is back.
+    """
     return [
         each
         for each in all_interfaces(group)
@@ -88,7 +93,9 @@ def sending_interface(group: IPAddress, wanted: str | None) -> Interface:
             problem = f"has no IPv{group.version} address" if interface.up else "is down"
             raise UsageError(f"the interface {interface.name} {problem}")
         return interface
-    candidates = [each for each in listening_interfaces(group, None) if not each.loopback]
+    candidates = [
+        each for each in listening_interfaces(group, None) if each.carrier and not each.loopback
+    ]
     with suppress(OSError), socket.socket(family_of(group), socket.SOCK_DGRAM) as probe:
         probe.connect((str(group), 9))  # sends nothing: it only looks the route up
         for interface in candidates:

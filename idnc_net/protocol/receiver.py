@@ -19,7 +19,7 @@ from idnc_net.protocol.wire import Address, Buffer, Burst, Malformed, Packet
 if TYPE_CHECKING:
     from idnc_net.protocol.sealing import Sealer
 
-# Each running transfer may hold 64 MiB of buffers and 70 descriptors.
+# Each running transfer may hold 100 MB of buffers and a hundred descriptors.
 MAX_RUNNING = 8
 # Sessions that wait for a welcome or a release cost little. The quietest makes way for a new one.
 MAX_SESSIONS = 64

@@ -49,7 +49,8 @@ class Repairer:
     def _columns(self, wants: Sequence[Wants]) -> Blocks:
         deepest = max(len(each.oldest) for each in wants)
         for _ in range(3):
-            columns = np.unique(np.concatenate([each.oldest[: self._depth] for each in wants]))
+            listed = np.sort(np.concatenate([each.oldest[: self._depth] for each in wants]))
+            columns: Blocks = listed[np.diff(listed, prepend=-1) > 0]  # np.unique is slow to load
             fill = len(columns) / self._window
             if fill < 1.2 and (fill > 0.8 or self._depth >= deepest):
                 break

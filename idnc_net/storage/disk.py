@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.wire import Buffer
 
-# Enough for the files under repair, and far below the usual limit of 1,024 a process.
-_OPEN_FILES = 64
+# Covers a batch of small files. Eight transfers stay below the usual limit of 1,024 a process.
+_OPEN_FILES = 100
 # How soon a thread that waits on a pipe notices that its transfer is over.
 _POLL_MS = 100
 _syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)

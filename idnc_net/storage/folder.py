@@ -196,13 +196,13 @@ class FolderTarget(Target):
                 times = entry.mtime_ns, entry.mtime_ns
                 os.utime(part, ns=times, dir_fd=staging, follow_symlinks=False)
             return
-        descriptor = self._staging.open(part, os.O_WRONLY | os.O_CREAT)
-        try:
+        if entry.size and not sync:  # the usual case among many files, in the fewest calls
+            _stamp(part, entry, staging)
+            return
+        with closing(self._staging.open(part, os.O_WRONLY | os.O_CREAT)) as descriptor:
             _stamp(descriptor, entry)
             if sync:
                 os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
     def _make_folder(self, entry: Entry) -> None:
         try:
@@ -224,11 +224,11 @@ def _stamped(status: os.stat_result, entry: Entry) -> bool:
     return (stat.S_IMODE(status.st_mode), status.st_mtime_ns) == (entry.mode, entry.mtime_ns)
 
 
-def _stamp(descriptor: int, entry: Entry) -> None:
+def _stamp(file: int | bytes, entry: Entry, folder: int | None = None) -> None:
     # FAT has no modes, and a folder may belong to someone else. The content is what counts.
     try:
-        os.fchmod(descriptor, entry.mode)
+        os.chmod(file, entry.mode, dir_fd=folder)
         if entry.mtime_ns is not None:
-            os.utime(descriptor, ns=(entry.mtime_ns, entry.mtime_ns))
+            os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns), dir_fd=folder)
     except PermissionError:
         pass
