@@ -21,7 +21,7 @@ from idnc_net.protocol import wire
 from idnc_net.protocol.loss import LossModel
 from idnc_net.protocol.messages import Offer
 from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import Identity
+from idnc_net.protocol.reception import ReceiverPolicy
 from idnc_net.storage import records
 from idnc_net.storage.destination import Destination
 from idnc_net.storage.intake import Intake
@@ -94,7 +94,7 @@ class Receiver:
         loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
         ack_loss = LossModel(seeded, options.ack_loss)
         return ReceiverMachine(
-            Identity(name, place, options.timeout, linger, options.side_store),
+            ReceiverPolicy(name, place, options.timeout, linger, options.side_store),
             open_store,
             secure,
             once=self._once,

@@ -6,7 +6,7 @@ from random import Random
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Notice
 from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import Identity
+from idnc_net.protocol.reception import ReceiverPolicy
 from idnc_net.protocol.sealing import Sealer
 from idnc_net.protocol.sender import SenderMachine, SenderPolicy
 from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
@@ -52,9 +52,9 @@ class World(Network):
         **host,
     ):
         name = name or next(self.names)
-        identity = Identity(name, name.encode().ljust(8), timeout, timeout, side_bytes)
+        policy = ReceiverPolicy(name, name.encode().ljust(8), timeout, timeout, side_bytes)
         machine = ReceiverMachine(
-            identity,
+            policy,
             open_store,
             Random(self.random.random()),
             once=once,

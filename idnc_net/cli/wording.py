@@ -6,6 +6,8 @@ from idnc_net.text import printable
 from idnc_net.units import format_rate, format_size
 
 QUIET, NORMAL, VERBOSE = 0, 1, 2
+# Below this many bytes, the ratio would only measure the beacons.
+_SIZE_WORTH_A_RATIO = 100_000
 
 
 def who(receiver: ReceiverStatus | events.Joined) -> str:
@@ -68,19 +70,19 @@ def summary_lines(summary: Summary) -> list[str]:
     if not summary.receivers:
         return []
     verified = sum(receiver.verified and receiver.wanted for receiver in summary.receivers)
-    air = f", {summary.wire_bytes / summary.size:.2f} times its size" if summary.size >= 1e5 else ""
     lines = [
         f"{summary.name}: {verified} of {plural(len(summary.receivers), 'receiver')} verified "
-        f"{format_size(summary.size)} in {summary.seconds:.1f} s; "
-        f"{format_size(summary.wire_bytes)} on the wire{air}"
+        f"{format_size(summary.size)} in {summary.seconds:.1f} s"
     ]
+    if summary.size >= _SIZE_WORTH_A_RATIO:
+        air = summary.wire_bytes / summary.size
+        lines.append(f"{format_size(summary.wire_bytes)} on the wire, {air:.2f} times its size")
     saved = summary.plain_repairs - summary.repair_packets
     if summary.coded_packets and saved > 0:
         share = saved / (summary.source_packets + summary.plain_repairs)
         repairs = plural(summary.repair_packets, "repair")
         lines.append(
-            f"coding saved about {share:.0%} of the packets: {repairs}"
-            f" did the work of {summary.plain_repairs:,} plain ones"
+            f"coding saved about {share:.0%} of the packets: {repairs}, not {summary.plain_repairs:,}"
         )
     if summary.fallbacks:
         lines.append(f"the exact search fell back to mwvs {plural(summary.fallbacks, 'time')}")

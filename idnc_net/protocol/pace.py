@@ -8,7 +8,9 @@ from idnc_net.protocol.peer import Peer
 from idnc_net.protocol.timing import ack_period
 
 # Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
-INITIAL_RATE = 20e6 / 8
+_INITIAL_RATE = 20e6 / 8
+# A cap tells of a faster link. The first window still bounds the harm if it is not.
+_INITIAL_CAPPED_RATE = 100e6 / 8
 # A receiver counts as far slower below a third of the group's rate, and returns above half.
 _SLOW, _RECOVERED = 3.0, 2.0
 # One that holds the window shut for this share of about a second is far slower too.
@@ -39,7 +41,7 @@ class _Record:
 
 class Pace:
     def __init__(self, cap: float, packet_size: int, in_step: bool, now: float) -> None:
-        self.rate = min(cap, INITIAL_RATE)
+        self.rate = _INITIAL_RATE if cap == inf else min(cap, _INITIAL_CAPPED_RATE)
         self.window_end = 0  # the first transmission number that must wait for more feedback
         self.pacing: list[Peer] = []
         self.rtt = 0.0

@@ -13,7 +13,7 @@ from idnc_net.protocol.bucket import Bucket
 from idnc_net.protocol.loss import LossModel
 from idnc_net.protocol.messages import Beacon, Offer, Phase, unpack_beacon
 from idnc_net.protocol.ports import Batch, Store
-from idnc_net.protocol.reception import Identity, Reception
+from idnc_net.protocol.reception import ReceiverPolicy, Reception
 from idnc_net.protocol.wire import Address, Buffer, Burst, Malformed, Packet
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _read_beacon = lru_cache(MAX_RUNNING)(unpack_beacon)
 class ReceiverMachine:
     def __init__(
         self,
-        identity: Identity,
+        policy: ReceiverPolicy,
         open_store: Callable[[Offer], Store],
         random: Random,
         *,
@@ -50,7 +50,7 @@ class ReceiverMachine:
         """`random` makes the ids that defeat replays: on a real network, pass a SystemRandom."""
         self.ignored = 0
         self.heard_at: float | None = None  # when any sender was last heard
-        self._identity = identity
+        self._policy = policy
         self._open_store = open_store
         self._random = random
         self._once = once
@@ -150,7 +150,7 @@ class ReceiverMachine:
         receiver_id = self._random.randbytes(wire.RECEIVER_ID_SIZE)
         arrival = batch.arrival(position)
         reception = self._sessions[packet.session] = Reception(
-            packet, beacon, arrival, receiver_id, self._identity, self._events.append, now
+            packet, beacon, arrival, receiver_id, self._policy, self._events.append, now
         )
         return reception
 

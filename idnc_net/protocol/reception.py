@@ -34,7 +34,7 @@ _UNHEARD_AFTER = 5.0
 
 
 @dataclass(frozen=True)
-class Identity:
+class ReceiverPolicy:
     name: str
     place: bytes
     timeout: float
@@ -49,7 +49,7 @@ class Reception:
         beacon: Beacon,
         arrival: Arrival,
         receiver_id: bytes,
-        identity: Identity,
+        policy: ReceiverPolicy,
         emit: Callable[[Event], None],
         now: float,
     ) -> None:
@@ -65,7 +65,7 @@ class Reception:
         self.dismissed = False  # the sender needs nothing more from us
         self.forgotten = False  # by the sender, so joining again is worth it
         self.buffer_share = 0  # bytes of the socket's buffer that this transfer may fill
-        self._identity = identity
+        self._policy = policy
         self._emit = emit
         self._decoder: Decoder | None = None
         self._cache = Cache(self.offer.block_size, 0)
@@ -98,7 +98,7 @@ class Reception:
         self._cache = Cache(
             size, min(_CACHE_BYTES // size, _CACHE_SLOTS, self.offer.end or _CACHE_SLOTS)
         )
-        self._decoder = Decoder(store, self._cache, size, self._identity.side_bytes)
+        self._decoder = Decoder(store, self._cache, size, self._policy.side_bytes)
         self._urgent = True
 
     def handle_data(
@@ -170,9 +170,9 @@ class Reception:
                 self.fail(str(error))
         silence = now - self.heard_at
         if not self.running and self.phase != Phase.JOINING:
-            self.closed = self.dismissed or silence >= self._identity.linger
-        elif silence >= self._identity.timeout and self.phase != Phase.FINISHING:
-            self.abandon(f"the sender was silent for {self._identity.timeout:g} s")
+            self.closed = self.dismissed or silence >= self._policy.linger
+        elif silence >= self._policy.timeout and self.phase != Phase.FINISHING:
+            self.abandon(f"the sender was silent for {self._policy.timeout:g} s")
             self.closed = True
         elif self.phase == Phase.JOINING and self.heard_at - self._began > _UNHEARD_AFTER:
             self._warn_unheard()
@@ -253,8 +253,8 @@ class Reception:
             self._drops,
             self._room(),
             self._standing(now),
-            self._identity.name if hello else "",
-            self._identity.place if hello else b"",
+            self._policy.name if hello else "",
+            self._policy.place if hello else b"",
             self._reason,
             self.phase != Phase.DONE or self.accepted,
         )

@@ -60,14 +60,14 @@ class Destination:
         only: Sequence[str] = (),
     ) -> None:
         """Refuses at once what could never take a transfer."""
-        self._output = os.fsencode(os.path.abspath(output))
         self._only = only
-        self._to = None if to is None else os.fsencode(os.path.realpath(to))
         self._device = False
         self._pipe: int | None = None
         self._pipe_label = os.fspath(to or "")
         self._last_pipe: PipeTarget | None = None
         try:
+            self._output = os.fsencode(os.path.abspath(output))
+            self._to = None if to is None else os.fsencode(os.path.realpath(to))
             if to == "-":
                 self._pipe = os.dup(_STDOUT)
             elif to is not None:

@@ -121,3 +121,9 @@ def test_a_receiver_stopped_for_twenty_seconds_catches_up():
     summary, _ = run([Link(rate=100e6)] * 3, 10_000_000, prepare=prepare)
     assert seconds(summary)["r1"] < 2.5
     assert 20.3 < seconds(summary)["r0"] < inf
+
+
+def test_a_cap_far_above_the_link_does_not_flood_it():
+    summary, _ = run([Link(0.02, rate=5e6, queue=0.01)] * 3, 4_000_000, rate=1e9)
+    assert air(summary) <= 1.2
+    assert summary.seconds <= 9

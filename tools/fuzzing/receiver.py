@@ -14,7 +14,7 @@ from idnc_net.protocol import wire
 from idnc_net.protocol.messages import Phase, unpack_ack
 from idnc_net.protocol.ports import Arrival
 from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import Identity
+from idnc_net.protocol.reception import ReceiverPolicy
 from idnc_net.protocol.report import Report
 from idnc_net.sim.memory import Inline
 from idnc_net.storage import journal
@@ -72,7 +72,7 @@ class _Scene:
 
     def _start(self) -> ReceiverMachine:
         return ReceiverMachine(
-            Identity("fuzzed", bytes(wire.RECEIVER_ID_SIZE), _TIMEOUT, _TIMEOUT),
+            ReceiverPolicy("fuzzed", bytes(wire.RECEIVER_ID_SIZE), _TIMEOUT, _TIMEOUT),
             lambda offer: Intake(offer, self.destination, Inline()),
             self._random,
             once=self._once,
