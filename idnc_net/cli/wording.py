@@ -82,7 +82,8 @@ def summary_lines(summary: Summary) -> list[str]:
         share = saved / (summary.source_packets + summary.plain_repairs)
         repairs = plural(summary.repair_packets, "repair")
         lines.append(
-            f"coding saved about {share:.0%} of the packets: {repairs}, not {summary.plain_repairs:,}"
+            f"coding saved about {share:.0%} of the packets: "
+            f"{repairs} instead of {summary.plain_repairs:,}"
         )
     if summary.fallbacks:
         lines.append(f"the exact search fell back to mwvs {plural(summary.fallbacks, 'time')}")

@@ -32,7 +32,7 @@ class Feeder:
         self._outbox = outbox
         self._packet_size = packet_size
         self._work: Work | None = None
-        self._paid_until = -inf
+        self._paid_until = inf  # until the first pass, so that it starts without credit
 
     @property
     def shut(self) -> bool:
@@ -54,6 +54,8 @@ class Feeder:
         pace, outbox = self._pace, self._outbox
         credit = _CAPPED_CREDIT_SECONDS if pace.capped else _CREDIT_SECONDS
         packet_time = self._packet_size / pace.rate
+        if self._paid_until == inf:
+            self._paid_until = now - packet_time
         self._paid_until = max(self._paid_until, now - credit - packet_time)
         budget = min(int((now - self._paid_until) / packet_time), _PASS_BYTES // self._packet_size)
         before, stuck = outbox.wire_bytes, False

@@ -123,8 +123,8 @@ class Pace:
         flowing = min(self.rate, self._peak) / self._packet_size
         on_the_way = flowing * max(0.0, self.rtt - 0.001)
         unreported = flowing * 16 * max(0.0, gap - _COVERED_GAP)
-        # Eight ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
-        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 8 * ack_period(gap))
+        # Six ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
+        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 6 * ack_period(gap))
         ends = {}
         for peer in peers:
             room = (peer.ack.room + unreported) * peer.room_share + on_the_way

@@ -30,6 +30,7 @@ class Planner:
         self._data = Sweep(offer.data_start, wait_for_all=self._stream)
         self._swept: Sweep | None = None
         self._last_seq = -1
+        self._round_left = 0
         self._recent: deque[tuple[float, int]] = deque()  # a stream's cursor over _STREAM_DELAY
         self._overdue = offer.data_start
 
@@ -76,9 +77,15 @@ class Planner:
         most = max(len(each.oldest) for each in wants)
         if most >= _THIN or (most and due):
             return self._repairer.plan(peers, wants, limit)
-        if most and thin_ok:
-            return self._repairer.plan(peers, wants, max(limit, 4 * _THIN))
-        return None
+        if not most or not (thin_ok or self._round_left > 0):
+            self._round_left = 0
+            return None
+        # Having heard from everyone, serve all that they asked for before asking again.
+        if self._round_left <= 0:
+            self._round_left = sum(each.count for each in wants)
+        work = self._repairer.plan(peers, wants, limit)
+        self._round_left -= sum(len(blocks) for _, blocks in work.served)
+        return work
 
     def _sweep(self, sweep: Sweep, ready: int, peers: Sequence[Peer], limit: int) -> Work | None:
         if sweep.cursor >= ready:

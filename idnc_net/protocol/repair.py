@@ -19,6 +19,8 @@ _SECONDS_A_CELL = 7e-9 if COMPILED else 2e-7
 _CPU_SHARE = 0.3
 # A receiver's share of the window never needs to be deeper, unless it is nearly alone.
 _MIN_DEPTH = 4
+# The count and the first block's number. The margin keeps costly splits of an XOR rare.
+_FIRST_NAME_SIZE, _NAMES_MARGIN = 4, 0.15
 
 
 @dataclass
@@ -96,10 +98,11 @@ class Repairer:
         )
 
     def _most_names(self, columns: Blocks) -> int:
-        """How many blocks fit a header: near ones take a byte each, far ones two."""
-        room = self._names_size - 5
-        close = int(columns[-1] - columns[0]) < 64 * room
-        return int(room / (1.15 if close else 1.9))
+        """How many blocks fit a header: one within 128 of the last takes a byte, others two."""
+        room = self._names_size - _FIRST_NAME_SIZE
+        stride = max(1, min(len(columns) - 1, len(columns) * 5 // (4 * room)))
+        typical_gaps = np.append(columns[stride:] - columns[:-stride], 1)
+        return int(room / (1 + _NAMES_MARGIN + np.exp(-128 / typical_gaps).mean()))
 
     def _fitted(self, blocks: list[int]) -> list[list[int]]:
         """Split an XOR whose names are too long. Each part still decodes at once."""

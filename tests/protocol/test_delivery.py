@@ -309,3 +309,12 @@ def test_an_unwanted_offer_does_not_make_a_once_receiver_refuse_the_wanted_one()
     world.run(0.5)
     assert world.send(second).ok
     assert host.machine.finished
+
+
+def test_a_large_group_does_not_wait_for_feedback_between_its_last_repairs():
+    world, source = World(), memory(2_000_000)
+    for _ in range(200):
+        world.in_memory(source, Link(0.02), nap=0.02)
+    summary = world.send(source, rate=20e6)
+    assert summary.ok
+    assert summary.seconds < summary.wire_bytes * 8 / 20e6 + 1
