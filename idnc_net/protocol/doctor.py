@@ -26,8 +26,13 @@ class _Chart:
     data_heard: int
     data_sent: int
     since: float
+    tested_by: int | None = None  # only a report that covers this transmission can show deafness
     probed_since: float | None = None
     told: set[str] = field(default_factory=set)
+
+    def restart(self, data_heard: int, data_sent: int, now: float) -> None:
+        self.data_heard, self.data_sent, self.since = data_heard, data_sent, now
+        self.tested_by = self.probed_since = None
 
 
 class Doctor:
@@ -57,7 +62,7 @@ class Doctor:
                 sizes |= {low + step * (index + 1) for index in range(_PROBES)}
         return sorted(size for size in sizes if size <= self._full_size)
 
-    def review(self, peers: list[Peer], data_sent: int, now: float) -> None:
+    def review(self, peers: list[Peer], data_sent: int, seq: int, now: float) -> None:
         self._charts = {peer: self._charts.get(peer) or _Chart(0, data_sent, now) for peer in peers}
         for peer, chart in self._charts.items():
             if self._pace.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._roster.gap):
@@ -66,26 +71,26 @@ class Doctor:
                 self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
             if notable_drops(peer.ack.drops, peer.ack.heard):
                 self._tell(peer, "socket_drops", f"{peer} {explain_drops(peer.ack.drops)}")
-            self._check_hearing(peer, chart, data_sent, now)
+            self._check_hearing(peer, data_sent, seq, now)
 
     def _tell(self, peer: Peer, code: str, message: str) -> None:
         if code not in self._charts[peer].told:
             self._charts[peer].told.add(code)
             self._emit(Notice(code, message))
 
-    def _check_hearing(self, peer: Peer, chart: _Chart, data_sent: int, now: float) -> None:
-        heard = peer.standing.data_packets
-        absent = peer.phase == Phase.JOINING or now - peer.heard_at > _PROBE_AFTER + ack_period(
-            self._roster.gap
-        )
-        if heard != chart.data_heard or absent:
-            chart.data_heard, chart.data_sent, chart.since = heard, data_sent, now
-            chart.probed_since = None
+    def _check_hearing(self, peer: Peer, data_sent: int, seq: int, now: float) -> None:
+        chart, heard = self._charts[peer], peer.standing.data_packets
+        silent = now - peer.heard_at > _PROBE_AFTER + ack_period(self._roster.gap)
+        if heard != chart.data_heard or silent or peer.phase == Phase.JOINING:
+            chart.restart(heard, data_sent, now)
+        elif chart.tested_by is None:
+            if data_sent - chart.data_sent >= _DEAF_PACKETS:
+                chart.tested_by = seq
         elif chart.probed_since is None:
-            if data_sent - chart.data_sent >= _DEAF_PACKETS and now - chart.since > _PROBE_AFTER:
+            if peer.standing.settled >= chart.tested_by and now - chart.since > _PROBE_AFTER:
                 chart.probed_since = now
         elif now - chart.probed_since > _PROBING_SECONDS + 8 * self._roster.gap:
-            chart.probed_since, chart.since, chart.data_sent = None, now, data_sent
+            chart.restart(heard, data_sent, now)
             if peer.standing.largest < self._full_size - 2:
                 self._roster.refuse(peer, Refusal.MTU, peer.standing.largest, now)
                 self._tell(peer, "mtu", f"{peer}: {peer.reason}")

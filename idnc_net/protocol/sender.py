@@ -240,7 +240,8 @@ class SenderMachine:
         if not needy:
             self._feeder.drop_work()
         if now - self._progress[0] >= _PROGRESS_PERIOD:
-            self._doctor.review(needy, outbox.source_packets + outbox.repair_packets, now)
+            data_sent = outbox.source_packets + outbox.repair_packets
+            self._doctor.review(needy, data_sent, outbox.seq, now)
             self._repairer.size_window(self._pace.pacing, self._pace.rate / self._packet_size)
             self._report_progress(now)
         if not roster.active and not self._standing:

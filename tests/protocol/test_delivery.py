@@ -318,3 +318,13 @@ def test_a_large_group_does_not_wait_for_feedback_between_its_last_repairs():
     summary = world.send(source, rate=20e6)
     assert summary.ok
     assert summary.seconds < summary.wire_bytes * 8 / 20e6 + 1
+
+
+def test_rare_reports_from_a_large_group_are_not_taken_for_deafness():
+    world, source = World(), memory(300_000)
+    for _ in range(300):
+        world.in_memory(source, nap=0.05)
+    summary = world.send(source, rate=1e6)
+    assert summary.ok
+    # Headers, beacons and ids make 1.08. Probing the MTU adds as much again.
+    assert air(summary) < 1.10
