@@ -64,7 +64,7 @@ class Doctor:
 
     def review(self, peers: list[Peer], data_sent: int, seq: int, now: float) -> None:
         self._charts = {peer: self._charts.get(peer) or _Chart(0, data_sent, now) for peer in peers}
-        for peer, chart in self._charts.items():
+        for peer in peers:
             if self._pace.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._roster.gap):
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"

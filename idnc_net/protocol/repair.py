@@ -17,10 +17,12 @@ _WINDOWS = (256, 1024) if COMPILED else (64, 512)
 # What one pick of the vertex search takes for each cell, and the share of a core that it may have.
 _SECONDS_A_CELL = 7e-9 if COMPILED else 2e-7
 _CPU_SHARE = 0.3
-# A receiver's share of the window never needs to be deeper, unless it is nearly alone.
-_MIN_DEPTH = 4
-# The count and the first block's number. The margin keeps costly splits of an XOR rare.
-_FIRST_NAME_SIZE, _NAMES_MARGIN = 4, 0.15
+# Even in the largest group, each receiver has this many wants in the window.
+_MIN_DEPTH = 2
+# Building a matrix costs too much to make fewer picks from it.
+_MIN_PICKS = 4
+# The count and the first block's number.
+_FIRST_NAME_SIZE = 3
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Repairer:
         self._secondary = secondary
         self._names_size = names_size
         self._depth = 64  # how many of each receiver's oldest wants fill the window
+        self._headers_full = False
 
     def size_window(self, peers: Sequence[Peer], packets_a_second: float) -> None:
         """The widest window whose search keeps up with the rate."""
@@ -49,14 +52,16 @@ class Repairer:
         self._window = max(_WINDOWS[0], int(_WINDOWS[1] / max(1.0, load)))
 
     def _columns(self, wants: Sequence[Wants]) -> Blocks:
+        # Where a header's room limits the XORs, neighbours are better: their names are shorter.
+        window = _WINDOWS[0] if self._headers_full else self._window
         deepest = max(len(each.oldest) for each in wants)
         for _ in range(3):
             listed = np.sort(np.concatenate([each.oldest[: self._depth] for each in wants]))
             columns: Blocks = listed[np.diff(listed, prepend=-1) > 0]  # np.unique is slow to load
-            fill = len(columns) / self._window
+            fill = len(columns) / window
             if fill < 1.2 and (fill > 0.8 or self._depth >= deepest):
                 break
-            self._depth = min(self._window, max(_MIN_DEPTH, int(self._depth / fill)))
+            self._depth = min(window, max(_MIN_DEPTH, int(self._depth / fill)))
         return columns
 
     def plan(self, peers: Sequence[Peer], wants: Sequence[Wants], limit: int) -> Work:
@@ -77,16 +82,20 @@ class Repairer:
             cells[:, lone] = matrix.IN_FLIGHT
         else:
             if any(each.count > self._depth for each in wants):
-                limit = min(limit, max(_MIN_DEPTH, self._depth // 3))  # before the window thins
+                limit = min(limit, max(_MIN_PICKS, self._depth // 3))  # before the window thins
             success = np.array([peer.success for peer in peers])
             backlog = np.maximum([each.count for each in wants], wanted.sum(axis=1))
             state = matrix.State(cells, success, backlog.astype(np.float64))
-            picks = self._scheduler.plan(state, limit, self._most_names(columns))
+            most_names = self._most_names(columns)
+            picks = self._scheduler.plan(state, limit, most_names)
+            self._headers_full = any(len(pick) >= most_names for pick in picks)
             cells = state.matrix
-        codes = [part for pick in picks for part in self._fitted(columns[pick].tolist())]
-        singles = np.array([code[0] for code in codes if len(code) == 1], np.int64)
         left = cells == matrix.WANTS
+        dropped = self._trim(picks, columns, (wanted & ~left).sum(axis=0))
+        left[:, dropped] = wanted[:, dropped]
         served = wanted & ~left
+        codes = [columns[pick].tolist() for pick in picks]
+        singles = np.array([code[0] for code in codes if len(code) == 1], np.int64)
         return Work(
             np.concatenate((columns[lone], singles)),
             [code for code in codes if len(code) > 1],
@@ -102,11 +111,13 @@ class Repairer:
         room = self._names_size - _FIRST_NAME_SIZE
         stride = max(1, min(len(columns) - 1, len(columns) * 5 // (4 * room)))
         typical_gaps = np.append(columns[stride:] - columns[:-stride], 1)
-        return int(room / (1 + _NAMES_MARGIN + np.exp(-128 / typical_gaps).mean()))
+        return int(room / (1 + np.exp(-128 / typical_gaps).mean()))
 
-    def _fitted(self, blocks: list[int]) -> list[list[int]]:
-        """Split an XOR whose names are too long. Each part still decodes at once."""
-        if len(blocks) == 1 or len(wire.pack_names(blocks)) <= self._names_size:
-            return [blocks]
-        half = len(blocks) // 2
-        return self._fitted(blocks[:half]) + self._fitted(blocks[half:])
+    def _trim(self, picks: list[list[int]], columns: Blocks, served: Blocks) -> list[int]:
+        """Drop the columns that serve fewest, until names fit. What is left decodes at once."""
+        dropped = []
+        for pick in picks:
+            while len(wire.pack_names(columns[pick].tolist())) > self._names_size:
+                dropped.append(min(reversed(pick), key=served.__getitem__))
+                pick.remove(dropped[-1])
+        return dropped
