@@ -15,8 +15,8 @@ _PILE = 384
 _SPAN_BYTES = 16 << 20
 # A stream's reader is waiting, so its repairs pile up for this many seconds only.
 _STREAM_DELAY = 0.1
-# With fewer wants than this in sight, it pays to hear from everyone before coding them.
-_THIN = 64
+# If most receivers have fewer wants in sight, it pays to hear from everyone before coding them.
+_THIN = 128
 
 
 class Planner:
@@ -32,7 +32,7 @@ class Planner:
         self._last_seq = -1
         self._round_left = 0
         self._recent: deque[tuple[float, int]] = deque()  # a stream's cursor over _STREAM_DELAY
-        self._overdue = offer.data_start
+        self._overdue = self._piled_at = offer.data_start
 
     @property
     def cursor(self) -> int:
@@ -74,8 +74,10 @@ class Planner:
             if self._data.unfinished or (self._stream and not self._source.ended):
                 return None
             wants = self._wants(self._data, peers)
-        most = max(len(each.oldest) for each in wants)
-        if most >= _THIN or (most and due):
+        listed = sorted(len(each.oldest) for each in wants)
+        most, typical = listed[-1], listed[len(listed) // 2]
+        # One long list among short ones may be only the first fresh report, unless it is a backlog.
+        if typical >= _THIN or most >= _PILE or (most and due):
             return self._repairer.plan(peers, wants, limit)
         if not most or not (thin_ok or self._round_left > 0):
             self._round_left = 0
@@ -108,7 +110,13 @@ class Planner:
             while self._recent and now - self._recent[0][0] >= _STREAM_DELAY:
                 self._overdue = self._recent.popleft()[1]
             return oldest[0] < self._overdue
-        return oldest[len(oldest) // 2] < self.cursor - self._span or any(
+        if any(
             each.holes >= _PILE and not peer.straggler
             for peer, each in zip(peers, wants, strict=True)
-        )
+        ):
+            self._piled_at = self.cursor
+            return True
+        # While piles bring repairs, old wants are ones that code badly: chasing them drains a pile.
+        quiet = self.cursor - self._piled_at > self._span // 2
+        aged = oldest[len(oldest) // 2] < self.cursor - self._span
+        return quiet and aged and self.cursor < self._source.data_ready

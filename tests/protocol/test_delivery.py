@@ -70,6 +70,15 @@ def test_coding_nears_the_floor_and_its_saving_is_told_truly():
     assert coded.plain_repairs == pytest.approx(plain.repair_packets, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_last_repairs_are_not_spent_on_stale_reports(seed):
+    world, source = World(seed), memory(20_000_000)
+    for _ in range(16):
+        world.in_memory(source, Link(0.1), Link(0.1), nap=0.02)
+    # The floor is 1.166. Draining the pile before fresh reports come makes it 1.2 or more.
+    assert air(world.send(source, rate=100e6)) <= 1.195
+
+
 def test_a_clean_link_needs_no_repairs_even_with_reordering_and_delay():
     world, source = World(), memory(5_000_000)
     for _ in range(3):
