@@ -26,7 +26,7 @@ MAX_FRAMES = 1_000_000  # hours of work already
 FIGURE_FRAMES = 80  # intervals of about 4%, in under ten minutes on two cores
 QUICK_FRAMES = 5  # enough to see the order of the curves, in under a minute
 
-_NO_MATPLOTLIB = "drawing needs matplotlib: pip install 'idnc-net[plot]'"
+_NO_MATPLOTLIB = "drawing needs matplotlib: pip install matplotlib"
 _EXAMPLES = """examples:
   idnc-sim run --loss 0.15 --loss-spread 0.15 --policy mwvs --json
   idnc-sim figures --output figures --quick

@@ -110,7 +110,7 @@ def test_an_unwritable_output_is_named(command, line):
 def test_without_matplotlib_only_drawing_is_lost(command, monkeypatch):
     monkeypatch.setattr(sim, "find_spec", lambda name: None)
     code, out, err = command("explain m.csv")
-    assert code == 0 and "Send p1 XOR p2" in out and "idnc-net[plot]" in err
+    assert code == 0 and "Send p1 XOR p2" in out and "pip install matplotlib" in err
     assert command("figures --output out")[0] == 2
 
 
