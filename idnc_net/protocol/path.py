@@ -29,6 +29,13 @@ _SAMPLE_SECONDS = 0.003
 _DEEP_FOR = 5.0
 # A full queue lets some packets through. One run of losses that lasts this long is an outage.
 _OUTAGE_SECONDS = 0.25
+# With more random loss than this, TCP gets little of a link whatever we leave it.
+_CLEAN_PATH = 0.02
+# An overflow cuts the rate a little less than it cuts TCP's. The floor, a share of the most that
+# the link was seen to carry, leaves TCP over a third and bounds the cost of a false alarm.
+_CUT, _CUT_FLOOR = 0.8, 0.6
+# A shorter queue than this, or than so many times the jitter, may be noise.
+_VISIBLE_QUEUE, _VISIBLE_JITTERS = 0.0005, 3
 
 
 class _Sample(NamedTuple):
@@ -95,6 +102,7 @@ class Path:
             self._deep_at = now
         if not self._heed_loss(sample, target, now):
             self._heed_delay(sample, target, now)
+            self._heed_overflow(sample, now)
 
     def _heed_loss(self, sample: _Sample, target: float, now: float) -> bool:
         """True while loss decides the rate.
@@ -142,6 +150,21 @@ class Path:
             self.capacity = max(self.capacity, through * gain)
             if now - self._congested_at > _DEEP_FOR:
                 self._target = _TARGET_QUEUE
+
+    def _heed_overflow(self, sample: _Sample, now: float) -> None:
+        """Make room for TCP in a buffer that is full before the queue reaches its target.
+
+        TCP starves at less loss than `LossWatch` notices, so on a clean path a few losses count.
+        """
+        own, packets = self.losses.own_loss, sample.packets
+        if sample.paused or self.losses.learning or own > _CLEAN_PATH:
+            return
+        by_chance = max(1, 2 * own * packets.sent)
+        noise = max(_VISIBLE_QUEUE, _VISIBLE_JITTERS * self._jitter)
+        if packets.lost > by_chance and sample.queue > noise:
+            through = min(sample.send_rate, sample.arrival_rate)
+            self._peak = max(self._peak, through)
+            self._limit(min(self.allowed, max(_CUT * through, _CUT_FLOOR * self._peak)), now)
 
     def _limit(self, rate: float, now: float) -> None:
         self.capacity = max(MIN_RATE, rate)

@@ -5,6 +5,7 @@ from math import inf
 import pytest
 
 from idnc_net.sim.network import Link
+from tests.protocol.rival import Rival
 from tests.virtual import World, air, memory, notices
 
 
@@ -32,8 +33,13 @@ def seconds(summary):
         (Link(0.02, rate=5e6, queue=0.004), 4_000_000),
         (Link(0.05, rate=1e6), 1_500_000),
         (Link(0.02, rate=50e6, delay=0.005, jitter=0.02), 15_000_000),
+        (Link(0.005, rate=50e6), 15_000_000),
+        (Link(0.01, burst=5, rate=50e6, delay=0.003, jitter=0.01), 15_000_000),
     ],
-    ids=["deep", "shallow", "bursty", "bursty-shallow", "policer", "slow", "jitter"],
+    ids=[
+        *("deep", "shallow", "bursty", "bursty-shallow", "policer", "slow", "jitter"),
+        *("rare-loss", "rare-bursts-and-jitter"),
+    ],
 )
 def test_the_bottleneck_is_found_and_not_flooded(link, size):
     summary, _ = run([link] * 3, size)
@@ -57,6 +63,22 @@ def test_the_rate_follows_a_link_down_and_up_again():
     summary, _ = run([Link(rate=50e6)], 25_000_000, prepare=prepare)
     assert summary.seconds < 7.5  # 6.0 with foresight
     assert air(summary) < 1.12
+
+
+@pytest.mark.parametrize("head_start", [2.0, 2.137, 2.274])  # TCP's queue is at another level
+@pytest.mark.parametrize("queue", [0.005, 0.01, 0.02, 0.05])
+@pytest.mark.parametrize("delay", [0.0005, 0.005])
+def test_tcp_keeps_a_quarter_of_a_shared_link(delay, queue, head_start):
+    world, source = World(), memory(12_000_000)
+    world.shared.change(Link(rate=50e6, delay=delay, queue=queue))
+    world.in_memory(source, up=Link(delay=delay))
+    rival = Rival(world, way_back=delay)
+    world.run(head_start)
+    began, before = world.now, rival.delivered_bytes
+    world.offer(source)
+    world.run(began + 60, lambda: world.machine.summary)
+    assert world.machine.summary.ok
+    assert (rival.delivered_bytes - before) * 8 / (world.now - began) >= 0.25 * 50e6
 
 
 def test_the_cap_holds():
