@@ -60,7 +60,7 @@ def main() -> None:
             summary, acks = run(count, loss, options)
             air = summary.wire_bytes / summary.size
             print(
-                f"{count} receivers, {loss:.0%} loss: air {air:.3f}, "
+                f"{count} receivers, {loss:.0%} loss: air {air:.4f}, "
                 f"{summary.seconds:.1f} s, at most {acks} ACKs a second",
                 flush=True,
             )
