@@ -47,6 +47,11 @@ class _Sample(NamedTuple):
     queue: float
     paused: bool  # the sender ran out of work meanwhile, so the rates say little
 
+    @property
+    def carried(self) -> float:
+        """A draining queue delivers faster than we send, which shows no more capacity."""
+        return min(self.send_rate, self.arrival_rate)
+
 
 class Path:
     def __init__(self, rate: float, packet_size: int) -> None:
@@ -127,7 +132,6 @@ class Path:
         return bool(self._delivered)
 
     def _heed_delay(self, sample: _Sample, target: float, now: float) -> None:
-        through = min(sample.send_rate, sample.arrival_rate)
         if sample.queue > target / 2:
             if sample.paused:
                 return
@@ -143,11 +147,11 @@ class Path:
         elif self.losses.suspicious:
             return
         elif self.capacity == inf:
-            self._ramp = max(self._ramp, 2 * min(through, self._ramp))
+            self._ramp = max(self._ramp, 2 * min(sample.carried, self._ramp))
         else:
             # Probe gently near a known limit, and ever faster while none shows.
             gain = min(2.0, 1.02 + 0.3 * (now - self._congested_at))
-            self.capacity = max(self.capacity, through * gain)
+            self.capacity = max(self.capacity, sample.carried * gain)
             if now - self._congested_at > _DEEP_FOR:
                 self._target = _TARGET_QUEUE
 
@@ -162,9 +166,9 @@ class Path:
         by_chance = max(1, 2 * own * packets.sent)
         noise = max(_VISIBLE_QUEUE, _VISIBLE_JITTERS * self._jitter)
         if packets.lost > by_chance and sample.queue > noise:
-            through = min(sample.send_rate, sample.arrival_rate)
-            self._peak = max(self._peak, through)
-            self._limit(min(self.allowed, max(_CUT * through, _CUT_FLOOR * self._peak)), now)
+            self._peak = max(self._peak, sample.carried)
+            cut = max(_CUT * sample.carried, _CUT_FLOOR * self._peak)
+            self._limit(min(self.allowed, cut), now)
 
     def _limit(self, rate: float, now: float) -> None:
         self.capacity = max(MIN_RATE, rate)

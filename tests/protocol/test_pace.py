@@ -75,6 +75,7 @@ def test_tcp_keeps_a_quarter_of_a_shared_link(delay, queue, head_start):
     rival = Rival(world, way_back=delay)
     world.run(head_start)
     began, before = world.now, rival.delivered_bytes
+    # Not `world.send`: it runs on for a second, in which TCP has the link to itself.
     world.offer(source)
     world.run(began + 60, lambda: world.machine.summary)
     assert world.machine.summary.ok
