@@ -15,7 +15,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 help:
 	@echo 'make demo             send a file to lossy receivers over loopback'
 	@echo 'make test             run the tests; those in network namespaces need root'
-	@echo 'make lint             run ruff and mypy'
+	@echo 'make lint             run ruff and mypy, and check the layers'
 	@echo 'make fuzz             fuzz the parsers and state machines; ARGS="--seconds 60" for longer'
 	@echo 'make check-packaging  install each kind of package, and complete a transfer with it'
 	@echo 'make bench            compare with udpcast, UFTP and NORM; needs root'
@@ -31,6 +31,7 @@ lint: dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 fuzz: env .venv/extra-fuzz
 	$(BIN)/python tools/fuzz.py $(ARGS)

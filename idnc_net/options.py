@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import UsageError
 from idnc_net.events import Event
-from idnc_net.storage.keyfile import read_secret
+from idnc_net.keys.shared import read_secret
 from idnc_net.units import parse_rate
 
 if TYPE_CHECKING:
-    from idnc_net.protocol.sealing import Sealer
+    from idnc_net.protocol.wire.sealing import Sealer
 
 PathName = str | os.PathLike[str]
 P = ParamSpec("P")
@@ -73,7 +73,7 @@ class CommonOptions:
     def sealer(self) -> "Sealer | None":
         if self.key_file is None:
             return None
-        from idnc_net.protocol.sealing import Sealer  # slow to import, and often not needed
+        from idnc_net.protocol.wire.sealing import Sealer  # slow to import, and often not needed
 
         return Sealer(read_secret(self.key_file))
 

@@ -17,14 +17,14 @@ from idnc_net.net.listeners import Listeners
 from idnc_net.net.receive_driver import ReceiveDriver
 from idnc_net.net.workers import Workers
 from idnc_net.options import P, ReceiveOptions
-from idnc_net.protocol import wire
-from idnc_net.protocol.loss import LossModel
-from idnc_net.protocol.messages import Offer
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import ReceiverPolicy
-from idnc_net.storage import records
-from idnc_net.storage.destination import Destination
-from idnc_net.storage.intake import Intake
+from idnc_net.protocol.receiver.loss_model import LossModel
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.receiver.reception import ReceiverPolicy
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.storage.format import records
+from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.store import DiskStore
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
@@ -80,13 +80,13 @@ class Receiver:
             closing(Destination(options.output, options.to, only))
         )
 
-        def open_store(offer: Offer) -> Intake:
+        def open_store(offer: Offer) -> DiskStore:
             if len(self._completed) >= _MAX_UNCOLLECTED:
                 raise TransferError("the receiving program is not collecting its transfers")
-            return Intake(offer, destination, workers)
+            return DiskStore(offer, destination, workers)
 
         name, secure = options.name or socket.gethostname(), SystemRandom()
-        place = secure.randbytes(wire.RECEIVER_ID_SIZE)
+        place = secure.randbytes(headers.RECEIVER_ID_SIZE)
         if destination.place:
             place = records.digest(ascii((name, destination.place, *only)).encode())[: len(place)]
         linger = min(options.timeout, _PARTING) if self._once else options.timeout

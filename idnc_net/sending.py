@@ -16,12 +16,12 @@ from idnc_net.net.send_driver import SendDriver
 from idnc_net.net.sockets import group_address, sending_socket
 from idnc_net.net.workers import Workers
 from idnc_net.options import PathName, SendOptions, check_range, keywords_of
-from idnc_net.protocol import wire
-from idnc_net.protocol.ports import Source
-from idnc_net.protocol.roster import MAX_RECEIVERS
-from idnc_net.protocol.sender import SenderMachine, SenderPolicy
-from idnc_net.storage.scan import Tree, scan
-from idnc_net.storage.sources import FileSource, StreamSource
+from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.peer_table import MAX_RECEIVERS
+from idnc_net.protocol.wire import headers
+from idnc_net.storage.source.scan import Tree, scan
+from idnc_net.storage.source.sources import FileSource, StreamSource
 
 _STDIN = 0
 _ETHERNET_HEADER = 14
@@ -32,14 +32,14 @@ _SKIPS_SHOWN = 20
 
 
 def _block_size(options: SendOptions, interface: Interface) -> int:
-    around = _IP_AND_UDP[options.address.version] + wire.BLOCK_OVERHEAD
-    largest = min(wire.MAX_BLOCK_SIZE, interface.mtu - around)
-    if largest < wire.MIN_BLOCK_SIZE:
+    around = _IP_AND_UDP[options.address.version] + headers.BLOCK_OVERHEAD
+    largest = min(headers.MAX_BLOCK_SIZE, interface.mtu - around)
+    if largest < headers.MIN_BLOCK_SIZE:
         raise UsageError(f"the MTU of {interface.name}, {interface.mtu}, is too small")
     if options.block_size is None:
         return min(largest, _LOOPBACK_MTU - around) if interface.loopback else largest
     name = f"block-size, with {interface.name}'s MTU of {interface.mtu},"
-    check_range(name, options.block_size, wire.MIN_BLOCK_SIZE, largest)
+    check_range(name, options.block_size, headers.MIN_BLOCK_SIZE, largest)
     return options.block_size
 
 
@@ -107,7 +107,7 @@ class Sending:
             closing(source),
             sending_socket(group, options.port, interface, address, *marks) as sock,
         ):
-            session = secrets.token_bytes(wire.SESSION_SIZE)
+            session = secrets.token_bytes(headers.SESSION_SIZE)
             self._machine = SenderMachine(
                 session, source, self._scheduler, policy, time.monotonic(), sealer=self._sealer
             )

@@ -8,7 +8,7 @@ from idnc_net.errors import UsageError
 from idnc_net.events import Notice, Summary
 from idnc_net.options import PathName, SendOptions, keywords_of
 from idnc_net.sending import Sending
-from idnc_net.storage.settle import Settler, contents
+from idnc_net.storage.source.stable_scan import StableScanner, contents
 
 # A file counts as fully written once two scans this far apart agree, and nobody has it open.
 SCAN_PERIOD = 1.0
@@ -19,8 +19,8 @@ async def watch(folder: PathName, options: SendOptions) -> None:
     """Keep every receiver's copy of a folder up to date, until cancelled."""
     if not os.path.isdir(folder):
         raise UsageError(f"cannot watch {os.fspath(folder)}: it is not a folder")
-    sending, settler = Sending(options), Settler(folder, options.name)
-    await asyncio.to_thread(settler.scan)
+    sending, scanner = Sending(options), StableScanner(folder, options.name)
+    await asyncio.to_thread(scanner.scan)
     sending.warn_if_slow()
     transfer: asyncio.Task[Summary] | None = None
     offered, skipped, trouble = None, set[str](), None
@@ -33,7 +33,7 @@ async def watch(folder: PathName, options: SendOptions) -> None:
                     ended.result()
                 elif transfer:
                     trouble = None
-                tree = await asyncio.to_thread(settler.scan)
+                tree = await asyncio.to_thread(scanner.scan)
             except UsageError as error:  # the folder or the interface is gone, and may come back
                 if trouble != (trouble := str(error)):
                     options.emit(Notice("watch_error", trouble))

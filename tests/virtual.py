@@ -5,16 +5,16 @@ from random import Random
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Notice
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import ReceiverPolicy
-from idnc_net.protocol.sealing import Sealer
-from idnc_net.protocol.sender import SenderMachine, SenderPolicy
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.receiver.reception import ReceiverPolicy
+from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.wire.sealing import Sealer
 from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
 from idnc_net.sim.network import Link, Network
-from idnc_net.storage.destination import Destination
-from idnc_net.storage.intake import Intake
-from idnc_net.storage.scan import scan
-from idnc_net.storage.sources import FileSource
+from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.store import DiskStore
+from idnc_net.storage.source.scan import scan
+from idnc_net.storage.source.sources import FileSource
 
 CLEAN = Link()
 
@@ -70,7 +70,7 @@ class World(Network):
         stores = []
 
         def open_store(offer):
-            stores.append(Intake(offer, destination, Inline()))
+            stores.append(DiskStore(offer, destination, Inline()))
             return stores[-1]
 
         host = self.receiver(open_store, down, up, **options)
@@ -105,7 +105,7 @@ class World(Network):
         """As kill -9: descriptors close, and nothing more is saved."""
         host.paused_until = float("inf")
         for store in getattr(host, "stores", ()):
-            store._body = None
+            store._assembler = None
             store.close()
 
 

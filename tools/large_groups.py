@@ -9,10 +9,10 @@ from random import Random
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Summary
-from idnc_net.protocol import wire
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import ReceiverPolicy
-from idnc_net.protocol.sender import SenderMachine, SenderPolicy
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.receiver.reception import ReceiverPolicy
+from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.wire import headers
 from idnc_net.sim.memory import MemorySource, MemoryStore
 from idnc_net.sim.network import Link, Network
 from idnc_net.units import parse_rate, parse_size
@@ -28,11 +28,13 @@ def run(count: int, loss: float, options: argparse.Namespace) -> tuple[Summary, 
     random, network = Random(options.seed), Network(options.seed)
     source = MemorySource(random.randbytes(options.size))
     for number in range(count):
-        policy = ReceiverPolicy(f"r{number}", bytes(wire.RECEIVER_ID_SIZE), timeout=30, linger=30)
+        policy = ReceiverPolicy(
+            f"r{number}", bytes(headers.RECEIVER_ID_SIZE), timeout=30, linger=30
+        )
         machine = ReceiverMachine(policy, lambda _: MemoryStore(source), Random(random.random()))
         network.add_host(machine, Link(loss), Link(loss), nap=_NAP)
     sender = SenderMachine(
-        random.randbytes(wire.SESSION_SIZE),
+        random.randbytes(headers.SESSION_SIZE),
         source,
         make_scheduler(options.scheduler, realtime=True),
         SenderPolicy(receivers=count, rate=options.rate),

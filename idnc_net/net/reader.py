@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from idnc_net.net.sockets import LINUX, SO_RXQ_OVFL, SO_TIMESTAMPNS
-from idnc_net.protocol import wire
-from idnc_net.protocol.ports import Arrival
-from idnc_net.protocol.wire import Address, Buffer
+from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Address, Buffer
 
 # Large enough to spread a pass's fixed cost, small enough to stay in the CPU's cache.
 BATCH = 256
 # Longer than any datagram of ours. Pages that no datagram reaches are never touched.
-_SLOT = wire.MAX_DATAGRAM + 116
+_SLOT = headers.MAX_DATAGRAM + 116
 _NAME, _CONTROL = 32, 64
 _recvmmsg = getattr(ctypes.CDLL(None), "recvmmsg", None) if LINUX else None
 _CMSG = struct.Struct("Nii")

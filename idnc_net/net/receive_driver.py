@@ -10,10 +10,10 @@ from idnc_net.events import Event
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.reader import BATCH, make_reader
-from idnc_net.protocol import wire
-from idnc_net.protocol.ports import Batch
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.timing import ack_period
+from idnc_net.protocol.contracts import Batch
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.timers import ack_period
 
 # A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
 # nap is this share of the flow's age: short while the rate ramps up, and in the last repairs.
@@ -96,10 +96,10 @@ class ReceiveDriver:
         if count == BATCH:
             return _AT_ONCE
         # A control packet mostly ends a burst, and the sender is waiting for the answer.
-        if elapsed > 2 * _LONGEST_NAP or (size <= wire.MIN_BLOCK_SIZE and count == 1):
+        if elapsed > 2 * _LONGEST_NAP or (size <= headers.MIN_BLOCK_SIZE and count == 1):
             self._flowing_since = now
         flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
-        nap = min(flowing * _NAP_GROWTH, ack_period(gap) / 2) * (size > wire.MIN_BLOCK_SIZE)
+        nap = min(flowing * _NAP_GROWTH, ack_period(gap) / 2) * (size > headers.MIN_BLOCK_SIZE)
         until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
         nap = min(max(nap, gap), until_filled, _LONGEST_NAP)
         return nap if nap > _SHORTEST_NAP / 2 else None

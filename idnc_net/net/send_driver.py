@@ -13,8 +13,8 @@ from idnc_net.errors import describe
 from idnc_net.events import Event, Notice, Summary
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.writer import Writer
-from idnc_net.protocol.sender import SenderMachine
-from idnc_net.protocol.wire import Address
+from idnc_net.protocol.sender.machine import SenderMachine
+from idnc_net.protocol.wire.headers import Address
 
 # A socket that takes nothing for this long is checked again, so that timeouts still run.
 _WRITABLE_WAIT = 0.5

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.net.interfaces import Interface, IPAddress, family_of
-from idnc_net.protocol.wire import Address
+from idnc_net.protocol.wire.headers import Address
 
 LINUX = sys.platform == "linux"
 SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_RXQ_OVFL = 32, 33, 35, 40

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from idnc_net.net.sockets import LINUX
-from idnc_net.protocol.wire import Address, Burst
+from idnc_net.protocol.wire.headers import Address, Burst
 
 _UDP_SEGMENT = 103
 # The kernel's limits for one send.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.protocol.wire import Blocks
+from idnc_net.protocol.wire.headers import Blocks
 
 HAS, WANTS, LACKS, CLOSED = 0, 1, 2, 3  # LACKS: not held, not wanted. CLOSED: cannot say yet.
 States = NDArray[np.uint8]

@@ -5,9 +5,9 @@ from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.messages import KEY_SIZE, Offer, Phase
-from idnc_net.protocol.ports import Source, Store
-from idnc_net.protocol.wire import Buffer
+from idnc_net.protocol.contracts import Source, Store
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase
 
 T = TypeVar("T")
 _DATA_START = 1

@@ -11,11 +11,11 @@ from operator import itemgetter
 from random import Random
 
 from idnc_net.events import Event
-from idnc_net.protocol.loss import LossModel
-from idnc_net.protocol.ports import Arrival
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.sender import SenderMachine
-from idnc_net.protocol.wire import Buffer
+from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.receiver.loss_model import LossModel
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.sender.machine import SenderMachine
+from idnc_net.protocol.wire.headers import Buffer
 
 _SENDER = ("192.0.2.1", 7651)
 _FRAMING = 42

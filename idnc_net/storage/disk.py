@@ -3,18 +3,29 @@
 import ctypes
 import os
 import select
+import stat
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from idnc_net.errors import TransferError, describe
-from idnc_net.protocol.wire import Buffer
+from idnc_net.protocol.wire.headers import Buffer
 
 # Covers a batch of small files. Eight transfers stay below the usual limit of 1,024 a process.
 _OPEN_FILES = 100
 # How soon a thread that waits on a pipe notices that its transfer is over.
 _POLL_MS = 100
 _syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
+
+
+Signature = tuple[int, ...]
+
+
+def signature(status: os.stat_result) -> Signature:
+    """Differs once a file was written or replaced. The kernel keeps no such record of a disk."""
+    if stat.S_ISBLK(status.st_mode):
+        return (status.st_rdev,)
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Cancellation(threading.Event):

@@ -2,7 +2,7 @@
 
 import mmap
 
-from idnc_net.protocol.wire import Buffer
+from idnc_net.protocol.wire.headers import Buffer
 
 # A quarter of a second at 1 Gbit/s: several rounds of repairs fit before the sender must wait.
 RING_BYTES = 32 << 20

@@ -9,8 +9,9 @@ import pytest
 from idnc_net.coding.schedulers import NAMES
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Failed
-from idnc_net.protocol import roster, wire
-from idnc_net.protocol.messages import Phase, unpack_ack
+from idnc_net.protocol.sender import peer_table
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import Phase, unpack_ack
 from idnc_net.sim.memory import MemoryStore
 from idnc_net.sim.network import Link
 from tests.virtual import World, air, files, memory, of_kind, random_bytes
@@ -118,7 +119,7 @@ def test_losing_the_last_messages_changes_nothing():
     host, last_words = world.in_memory(source, once=True, timeout=3), []
 
     def lose_last_words(datagram):
-        if datagram[3] == wire.ACK and unpack_ack(datagram[26:]).phase == Phase.DONE:
+        if datagram[3] == headers.ACK and unpack_ack(datagram[26:]).phase == Phase.DONE:
             last_words.append(datagram)
             host.up.change(Link(1.0 if len(last_words) < 6 else 0))
             host.down.change(Link(0 if len(last_words) < 6 else 1.0))
@@ -204,7 +205,7 @@ def test_a_late_joiner_rides_on_the_repairs_of_the_others():
 def test_garbage_is_counted_and_ignored():
     world, source, random = World(), memory(500_000), Random(1)
     host = world.in_memory(source)
-    head = wire.header(wire.BEACON, bytes(8), 1)
+    head = headers.header(headers.BEACON, bytes(8), 1)
     garbage = [b"", b"x", head, head + b"\xc1", *(random.randbytes(size) for size in range(1, 97))]
 
     def pester():
@@ -266,7 +267,7 @@ def test_a_standing_sender_remembers_failures_and_they_are_tried_again():
 
 
 def test_a_standing_sender_makes_room_for_new_receivers(monkeypatch):
-    monkeypatch.setattr(roster, "MAX_RECEIVERS", 8)
+    monkeypatch.setattr(peer_table, "MAX_RECEIVERS", 8)
     world, source = World(), memory(10_000)
     for second in range(20):
         world.at(second, lambda: world.in_memory(source))

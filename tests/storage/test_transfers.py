@@ -7,14 +7,15 @@ import time
 import pytest
 
 from idnc_net.events import Completed, Failed
-from idnc_net.protocol import wire
+from idnc_net.protocol.wire import headers
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
-from idnc_net.storage import manifest, staging
-from idnc_net.storage.folder import _part_name
-from idnc_net.storage.manifest import Entry, Kind
-from idnc_net.storage.scan import Tree, scan
-from idnc_net.storage.sources import FileSource
+from idnc_net.storage.format import manifest
+from idnc_net.storage.format.manifest import Entry, Kind
+from idnc_net.storage.sink import staging
+from idnc_net.storage.sink.folder import _part_name
+from idnc_net.storage.source.scan import Tree, scan
+from idnc_net.storage.source.sources import FileSource
 from tests.trees import make_tree, snapshot
 from tests.virtual import World, air, files, notices, of_kind, random_bytes
 
@@ -222,7 +223,7 @@ def flip(chosen):
 
     def tamper(datagram):
         nonlocal count
-        if datagram[3] == wire.BEACON:
+        if datagram[3] == headers.BEACON:
             return datagram
         count += 1
         data = bytearray(datagram)

@@ -6,11 +6,11 @@ import msgpack
 import numpy as np
 
 from fuzzing.choices import EDGES, TEXTS, Choices
-from idnc_net.protocol import wire
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.messages import Offer, Phase
-from idnc_net.protocol.report import MAX_RUNS
-from idnc_net.storage.manifest import MAX_SIZE, STAGING_NAME, Entry, Kind
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import Offer, Phase
+from idnc_net.protocol.wire.report import MAX_RUNS
+from idnc_net.storage.format.manifest import MAX_SIZE, STAGING_NAME, Entry, Kind
 
 # No forged name or link climbs more folders than this, so that a test can catch one that escapes.
 MAX_CLIMB = 3
@@ -90,9 +90,12 @@ def ack(
     counts = seq, round(now * 1e6), 100, seq, 0, 0, 1000
     message: dict[str, object] = {"p": int(phase), "c": [number(each) for each in counts]}
     if phase == Phase.JOINING or choices.rarely():
-        message["hello"] = [choices.pick(TEXTS), bytes([choices.below(8)]) * wire.RECEIVER_ID_SIZE]
+        message["hello"] = [
+            choices.pick(TEXTS),
+            bytes([choices.below(8)]) * headers.RECEIVER_ID_SIZE,
+        ]
     if (phase == Phase.JOINING) == choices.rarely():
-        progress = offer.data_start, 0, offer.size or 0, seq, wire.MAX_DATAGRAM
+        progress = offer.data_start, 0, offer.size or 0, seq, headers.MAX_DATAGRAM
         message["s"] = [number(seq), report(choices, offer, receiver), *map(number, progress)]
     if phase == Phase.FAILED:
         message["why"] = choices.pick(TEXTS)

@@ -11,17 +11,18 @@ from fuzzing import forgery
 from fuzzing.checks import check_text, reached, require
 from fuzzing.choices import EDGES, Choices
 from idnc_net.errors import TransferError
-from idnc_net.protocol import cache, wire
 from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.messages import KEY_SIZE, Offer, Phase, unpack_ack, unpack_beacon
-from idnc_net.protocol.report import Report
-from idnc_net.protocol.sealing import Sealer
-from idnc_net.protocol.wire import Burst, Malformed
-from idnc_net.storage import journal, manifest, records
+from idnc_net.protocol.receiver import cache
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Burst, Malformed
+from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase, unpack_ack, unpack_beacon
+from idnc_net.protocol.wire.report import Report
+from idnc_net.protocol.wire.sealing import Sealer
+from idnc_net.storage.format import journal, manifest, records
 
 MILESTONES = {"datagrams", "names", "beacon", "ack", "report", "sealed", "manifest", "journal"}
 _OFFER = Offer("offer", bytes(KEY_SIZE), 1400, 1, 2, 1002, 1_400_000)
-_SESSION = bytes(wire.SESSION_SIZE)
+_SESSION = bytes(headers.SESSION_SIZE)
 
 
 def _encoding(choices: Choices, sound: bytes) -> bytes:
@@ -31,11 +32,13 @@ def _encoding(choices: Choices, sound: bytes) -> bytes:
 
 
 def _datagrams(choices: Choices) -> None:
-    seq, block = (choices.number(0) % (wire.NUMBER_LIMIT - 4) for _ in range(2))
+    seq, block = (choices.number(0) % (headers.NUMBER_LIMIT - 4) for _ in range(2))
     size = 2
     blocks = np.arange(block, block + 4)
-    plain = wire.pack_data(_SESSION, seq, blocks[:2], bytes(range(2 * size)))
-    coded = wire.pack_coded(_SESSION, seq + 2, [(wire.pack_names(blocks[1:3].tolist()), b"xy")])
+    plain = headers.pack_data(_SESSION, seq, blocks[:2], bytes(range(2 * size)))
+    coded = headers.pack_coded(
+        _SESSION, seq + 2, [(headers.pack_names(blocks[1:3].tolist()), b"xy")]
+    )
     datagrams = [_encoding(choices, bytes(each)) for each in plain.datagrams() + coded.datagrams()]
     slots, results = choices.below(5), []
     for absorb in (cache.absorb, cache.portable_absorb):
@@ -44,21 +47,27 @@ def _datagrams(choices: Choices) -> None:
         results.append((taken, memory, tags))
     require(results[0] == results[1], "the compiled and the portable loop disagree")
     with suppress(Malformed):
-        require(len(wire.parse(datagrams[0]).session) == wire.SESSION_SIZE, "a cut header passed")
+        require(
+            len(headers.parse(datagrams[0]).session) == headers.SESSION_SIZE, "a cut header passed"
+        )
     reached.add("datagrams")
 
 
 def _names(choices: Choices) -> None:
-    sound = wire.pack_names(sorted(choices.pick(EDGES) for _ in range(choices.below(6))))
+    sound = headers.pack_names(sorted(choices.pick(EDGES) for _ in range(choices.below(6))))
     with suppress(Malformed):
-        names = wire.unpack_names(_encoding(choices, sound))
-        require(names == sorted(set(names)) and names[-1] < wire.NUMBER_LIMIT, "bad names passed")
-        require(wire.unpack_names(wire.pack_names(names)) == names, "names change when packed")
+        names = headers.unpack_names(_encoding(choices, sound))
+        require(
+            names == sorted(set(names)) and names[-1] < headers.NUMBER_LIMIT, "bad names passed"
+        )
+        require(
+            headers.unpack_names(headers.pack_names(names)) == names, "names change when packed"
+        )
         reached.add("names")
 
 
 def _beacon(choices: Choices) -> None:
-    forged = forgery.beacon(choices, _OFFER, [bytes(wire.RECEIVER_ID_SIZE)])
+    forged = forgery.beacon(choices, _OFFER, [bytes(headers.RECEIVER_ID_SIZE)])
     with suppress(Malformed):
         check_text(asdict(unpack_beacon(_encoding(choices, forged))))
         reached.add("beacon")
@@ -74,7 +83,7 @@ def _ack(choices: Choices) -> None:
 def _report(choices: Choices) -> None:
     with suppress(Malformed):
         report = Report(_encoding(choices, forgery.report(choices, _OFFER)))
-        start, end = (choices.number(each) % wire.NUMBER_LIMIT for each in (0, 5000))
+        start, end = (choices.number(each) % headers.NUMBER_LIMIT for each in (0, 5000))
         limit = 1 + choices.below(100)
         wants, total, _ = report.wants(start, end, limit)
         require(len(wants) == min(total, limit), "a report miscounts its wants")
@@ -85,7 +94,8 @@ def _report(choices: Choices) -> None:
 
 def _sealed(choices: Choices) -> None:
     clear = [
-        wire.header(choices.pick((wire.BEACON, wire.DATA, wire.ACK)), _SESSION, seq) + bytes(20)
+        headers.header(choices.pick((headers.BEACON, headers.DATA, headers.ACK)), _SESSION, seq)
+        + bytes(20)
         for seq in range(3)
     ]
     sealed = [bytes(Sealer(b"key").seal(Burst(each, len(each))).data) for each in clear]
@@ -112,8 +122,8 @@ def _manifest(choices: Choices) -> None:
 
 def _record(choices: Choices) -> None:
     position, body = choices.number(0), choices.take(choices.below(64))
-    record = _encoding(choices, records.pack(position, body, wire.MIN_BLOCK_SIZE))
-    block = record.ljust(wire.MIN_BLOCK_SIZE, b"\0")  # records are read from whole blocks
+    record = _encoding(choices, records.pack(position, body, headers.MIN_BLOCK_SIZE))
+    block = record.ljust(headers.MIN_BLOCK_SIZE, b"\0")  # records are read from whole blocks
     require(records.unpack(position, block) in (body, None), "a damaged record passed")
 
 

@@ -10,17 +10,17 @@ from fuzzing.checks import Finding, check_event, reached, require, sandbox, walk
 from fuzzing.choices import EDGES, Choices
 from fuzzing.transfer import Transfer
 from idnc_net.coding.xor import xor_blocks
-from idnc_net.protocol import wire
-from idnc_net.protocol.messages import Phase, unpack_ack
-from idnc_net.protocol.ports import Arrival
-from idnc_net.protocol.receiver import ReceiverMachine
-from idnc_net.protocol.reception import ReceiverPolicy
-from idnc_net.protocol.report import Report
+from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.receiver.reception import ReceiverPolicy
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import Phase, unpack_ack
+from idnc_net.protocol.wire.report import Report
 from idnc_net.sim.memory import Inline
-from idnc_net.storage import journal
-from idnc_net.storage.destination import Destination
-from idnc_net.storage.intake import Intake
-from idnc_net.storage.manifest import STAGING_NAME
+from idnc_net.storage.format import journal
+from idnc_net.storage.format.manifest import STAGING_NAME
+from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.store import DiskStore
 
 MILESTONES = {"started", "completed", "failed", "coded while receiving", "forged journal"}
 _TIMEOUT = 5.0
@@ -29,7 +29,7 @@ _PAUSES = (0.03, 0.001, 0.3, 1.5)
 _MAX_STEPS = 40
 # The largest forged transfer needs a few passes of work; this many mean an endless loop.
 _MAX_PASSES = 100
-_ACK_BODY = wire.HEADER_SIZE + wire.RECEIVER_ID_SIZE
+_ACK_BODY = headers.HEADER_SIZE + headers.RECEIVER_ID_SIZE
 
 
 @dataclass
@@ -52,8 +52,8 @@ class _Sender:
     receivers: list[bytes] = field(default_factory=list)
 
     def header(self, kind: int) -> bytes:
-        self.seq = (self.seq + 1) % wire.NUMBER_LIMIT
-        return wire.header(kind, self.session, self.seq)
+        self.seq = (self.seq + 1) % headers.NUMBER_LIMIT
+        return headers.header(kind, self.session, self.seq)
 
 
 class _Scene:
@@ -72,8 +72,8 @@ class _Scene:
 
     def _start(self) -> ReceiverMachine:
         return ReceiverMachine(
-            ReceiverPolicy("fuzzed", bytes(wire.RECEIVER_ID_SIZE), _TIMEOUT, _TIMEOUT),
-            lambda offer: Intake(offer, self.destination, Inline()),
+            ReceiverPolicy("fuzzed", bytes(headers.RECEIVER_ID_SIZE), _TIMEOUT, _TIMEOUT),
+            lambda offer: DiskStore(offer, self.destination, Inline()),
             self._random,
             once=self._once,
         )
@@ -102,14 +102,14 @@ class _Scene:
         if ack.standing and ack.standing.report:
             Report(ack.standing.report)
         for sender in self._senders:
-            if sender.session == wire.parse(datagram).session:
-                sender.receivers = [datagram[wire.HEADER_SIZE : _ACK_BODY]]
+            if sender.session == headers.parse(datagram).session:
+                sender.receivers = [datagram[headers.HEADER_SIZE : _ACK_BODY]]
                 sender.phase = ack.phase
 
     def _offer(self, again: _Sender | None = None) -> None:
         choices = self._choices
         transfer = again.transfer if again else Transfer(choices, os.fsencode(self._root))
-        session = self._random.randbytes(wire.SESSION_SIZE)
+        session = self._random.randbytes(headers.SESSION_SIZE)
         sender = _Sender(session, transfer, choices.number(0))
         self._senders.append(sender)
         self._beacon(sender)
@@ -121,16 +121,18 @@ class _Scene:
 
     def _beacon(self, sender: _Sender) -> None:
         body = forgery.beacon(self._choices, sender.transfer.offer, sender.receivers)
-        self._deliver([sender.header(wire.BEACON) + body])
+        self._deliver([sender.header(headers.BEACON) + body])
 
     def _data(self, sender: _Sender, count: int | None = None) -> None:
         choices, transfer = self._choices, sender.transfer
         count = min(transfer.known, count or choices.pick((transfer.known, 1, 2, 30)))
         first = choices.number(sender.cursor)
         sender.cursor, sender.seq = (first + count) % transfer.known, choices.number(sender.seq)
-        blocks = [block % wire.NUMBER_LIMIT for block in range(first, first + count)]
+        blocks = [block % headers.NUMBER_LIMIT for block in range(first, first + count)]
         datagrams = [
-            sender.header(wire.DATA) + block.to_bytes(wire.NUMBER_SIZE) + transfer.block(block)
+            sender.header(headers.DATA)
+            + block.to_bytes(headers.NUMBER_SIZE)
+            + transfer.block(block)
             for block in blocks
         ]
         self._deliver(datagrams)
@@ -143,7 +145,7 @@ class _Scene:
         payload = payload[::-1] if choices.rarely() else payload
         if sender.phase == Phase.RECEIVING:
             reached.add("coded while receiving")
-        self._deliver([sender.header(wire.CODED) + wire.pack_names(names) + payload])
+        self._deliver([sender.header(headers.CODED) + headers.pack_names(names) + payload])
 
     def _restart(self, sender: _Sender) -> None:
         self.stop()

@@ -10,16 +10,16 @@ from fuzzing import forgery
 from fuzzing.checks import check_event, reached, require, sandbox
 from fuzzing.choices import Choices
 from idnc_net.coding.schedulers import make_scheduler
-from idnc_net.protocol import wire
-from idnc_net.protocol.messages import Phase, unpack_beacon
-from idnc_net.protocol.ports import Source
-from idnc_net.protocol.sender import SenderMachine, SenderPolicy
+from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import Phase, unpack_beacon
 from idnc_net.sim.memory import Inline
-from idnc_net.storage.scan import scan
-from idnc_net.storage.sources import FileSource, StreamSource
+from idnc_net.storage.source.scan import scan
+from idnc_net.storage.source.sources import FileSource, StreamSource
 
 MILESTONES = {"joined", "started", "finished", "summary", "data sent", "coded sent"}
-_SESSION = bytes(wire.SESSION_SIZE)
+_SESSION = bytes(headers.SESSION_SIZE)
 # A hundred blocks or so: enough to code over, and quick to send.
 _CONTENT = Random(0).randbytes(100_000)
 _TIMEOUT = 2.0
@@ -53,36 +53,38 @@ class _Scene:
     def _pass(self, seconds: float) -> None:
         self._now += seconds
         for burst in self._machine.poll_transmit(self._now):
-            require(burst.size <= self._offer.block_size + wire.BLOCK_OVERHEAD, "too large to send")
+            require(
+                burst.size <= self._offer.block_size + headers.BLOCK_OVERHEAD, "too large to send"
+            )
             for datagram in burst.datagrams():
-                self._read(wire.parse(datagram))
+                self._read(headers.parse(datagram))
         self._machine.handle_sent(self._now, self._now)
         for event in self._machine.poll_events():
             check_event(event)
         require(not math.isnan(self._machine.deadline()), "the deadline is not a number")
 
-    def _read(self, packet: wire.Packet) -> None:
+    def _read(self, packet: headers.Packet) -> None:
         """What a sender says must be readable, whatever it was told."""
         self._seq = packet.seq
-        if packet.kind == wire.BEACON:
+        if packet.kind == headers.BEACON:
             unpack_beacon(packet.body)
             return
-        if packet.kind == wire.CODED:
-            last = wire.unpack_names(packet.body[: -self._offer.block_size])[-1]
+        if packet.kind == headers.CODED:
+            last = headers.unpack_names(packet.body[: -self._offer.block_size])[-1]
         else:
-            last = int.from_bytes(packet.body[: wire.NUMBER_SIZE])
-        require(last < (self._offer.end or wire.NUMBER_LIMIT), "a block past the end was sent")
-        reached.add("coded sent" if packet.kind == wire.CODED else "data sent")
+            last = int.from_bytes(packet.body[: headers.NUMBER_SIZE])
+        require(last < (self._offer.end or headers.NUMBER_LIMIT), "a block past the end was sent")
+        reached.add("coded sent" if packet.kind == headers.CODED else "data sent")
 
     def _acknowledge(self, receiver: int) -> None:
         choices = self._choices
         phase = Phase.RECEIVING if self._acks[receiver] else Phase.JOINING
         phase = choices.pick(list(Phase)) if choices.rarely() else phase
         self._acks[receiver] += 1
-        number = choices.number(self._acks[receiver]) % wire.NUMBER_LIMIT
+        number = choices.number(self._acks[receiver]) % headers.NUMBER_LIMIT
         datagram = (
-            wire.header(wire.ACK, _SESSION, number)
-            + bytes([receiver]) * wire.RECEIVER_ID_SIZE
+            headers.header(headers.ACK, _SESSION, number)
+            + bytes([receiver]) * headers.RECEIVER_ID_SIZE
             + forgery.ack(choices, self._offer, phase, self._seq, self._now, receiver)
         )
         self._machine.handle_datagram(datagram, (f"192.0.2.{receiver + 1}", 1), self._now)
@@ -101,7 +103,7 @@ class _Scene:
 
 
 def _source(choices: Choices, file: Path, stack: ExitStack) -> Source:
-    block_size = choices.pick((1400, wire.MIN_BLOCK_SIZE))
+    block_size = choices.pick((1400, headers.MIN_BLOCK_SIZE))
     if choices.below(4) < 3:
         return FileSource(scan([file]), block_size, Inline())
     descriptor = os.open(file, os.O_RDONLY)

@@ -4,13 +4,13 @@ from random import Random
 
 from fuzzing import forgery
 from fuzzing.choices import Choices
-from idnc_net.protocol import wire
-from idnc_net.protocol.messages import KEY_SIZE, Offer
-from idnc_net.storage import manifest, records
-from idnc_net.storage.layout import Layout, digests_per_block
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import KEY_SIZE, Offer
+from idnc_net.storage.format import manifest, records
+from idnc_net.storage.format.layout import Layout, digests_per_block
 
 _CONTENT = Random(0).randbytes(2 * forgery.MAX_CONTENT)
-_BLOCK_SIZES = (wire.MAX_BLOCK_SIZE, 1400, wire.MIN_BLOCK_SIZE)
+_BLOCK_SIZES = (headers.MAX_BLOCK_SIZE, 1400, headers.MIN_BLOCK_SIZE)
 
 
 class Transfer:

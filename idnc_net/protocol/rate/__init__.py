@@ -1,0 +1,1 @@
+"""How fast the sender sends: path estimates, congestion and pacing."""

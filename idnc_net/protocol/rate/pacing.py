@@ -1,0 +1,155 @@
+"""The group's one sending rate and window, and who is too slow to have a say in them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import TYPE_CHECKING
+
+from idnc_net.protocol.wire.timers import ack_period
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.sender.peer import Peer
+
+# Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
+_INITIAL_RATE = 20e6 / 8
+# A cap tells of a faster link. The first window still bounds the harm if it is not.
+_INITIAL_CAPPED_RATE = 100e6 / 8
+# A receiver counts as far slower below a third of the group's rate, and returns above half.
+_SLOW, _RECOVERED = 3.0, 2.0
+# One that holds the window shut for this share of about a second is far slower too.
+_MAX_BLAME = 0.75
+_BLAME_SECONDS = 0.7
+# Silence this long is more than a hiccup, and the others need not wait for its end.
+_SILENT_AFTER = 1.0
+# While the group's rate is still growing, it is not known how fast the others can go.
+_RAMP_PATIENCE = 0.3
+# Slowing down now and then empties our own queue, so that paths can measure their least delay.
+_DRAIN_PERIOD, _DRAIN_SECONDS = 10.0, 0.05
+# Up to this ACK gap, receivers' buffers alone cover the wait for feedback.
+_COVERED_GAP = 0.004
+# Packets that may go before any has been seen to arrive. The link may be a very slow one.
+_FIRST_WINDOW = 32
+# The achieved rate is taken over many bursts.
+_METER_SECONDS = 0.04
+
+
+@dataclass
+class _Record:
+    blame: float = 0.0
+    slow: bool = False
+    stalled: bool = False
+    behind_at: float = -inf
+    paced_at: float = inf
+
+
+class Pacer:
+    def __init__(self, cap: float, packet_size: int, in_step: bool, now: float) -> None:
+        self.rate = _INITIAL_RATE if cap == inf else min(cap, _INITIAL_CAPPED_RATE)
+        self.window_end = 0  # the first transmission number that must wait for more feedback
+        self.pacing: list[Peer] = []
+        self.rtt = 0.0
+        self._cap = cap
+        self._packet_size = packet_size
+        self._in_step = in_step
+        self._records: dict[Peer, _Record] = {}
+        self._ends: dict[Peer, int] = {}
+        self._began = self._reviewed = self._grew_at = now
+        self._meter = (now, 0)
+        self._achieved = self._peak = self._milestone = 0.0
+
+    @property
+    def capped(self) -> bool:
+        return self.rate == self._cap
+
+    def blockers(self, seq: int) -> list[Peer]:
+        """Those whose windows end before this transmission."""
+        return [peer for peer in self.pacing if self._ends[peer] <= seq]
+
+    def left_out_for(self, peer: Peer, now: float) -> float:
+        """How long a receiver has not set the pace."""
+        return now - self._records[peer].paced_at
+
+    def review(
+        self, peers: Sequence[Peer], seq: int, wire_bytes: int, gap: float, now: float
+    ) -> None:
+        """`peers` are those that need blocks; `seq` is the next transmission number."""
+        elapsed, self._reviewed = now - self._reviewed, now
+        self._measure(wire_bytes, now)
+        records = self._records = {
+            peer: self._records.get(peer) or _Record(paced_at=now) for peer in peers
+        }
+        self.pacing, period = list(peers), ack_period(gap)
+        if not self._in_step and len(peers) > 1:
+            self._judge_links(peers, gap, now)
+            heard = [
+                p for p in peers if now - p.heard_at < _SILENT_AFTER + 4 * period
+            ] or self.pacing
+            quick = [peer for peer in heard if not records[peer].slow] or heard
+            self.pacing = [peer for peer in quick if not records[peer].stalled]
+            if not self.pacing:  # the others are done: the stragglers are the group now
+                self.pacing = quick
+                for peer in quick:
+                    records[peer].stalled = False
+        if not self.pacing:
+            return
+        self.rtt = max(peer.path.rtt if peer.path.rtt < inf else 0.0 for peer in self.pacing)
+        allowed = min(peer.path.allowed for peer in self.pacing)
+        if (now - self._began) % _DRAIN_PERIOD > _DRAIN_PERIOD - _DRAIN_SECONDS:
+            allowed /= 2
+        self.rate = min(self._cap, allowed)
+        ends = self._window_ends(peers, gap)
+        self.window_end = min(ends[peer] for peer in self.pacing)
+        self._ends = ends
+        self._judge_windows(ends, seq, elapsed, now)
+        for peer in self.pacing:
+            records[peer].paced_at = now
+
+    def _measure(self, wire_bytes: int, now: float) -> None:
+        since, bytes_then = self._meter
+        if now - since >= _METER_SECONDS:
+            self._meter = now, wire_bytes
+            self._achieved = (wire_bytes - bytes_then) / (now - since)
+            self._peak = max(self._peak, self._achieved)
+            if self._peak > 1.25 * self._milestone:
+                self._milestone, self._grew_at = self._peak, now
+
+    def _judge_links(self, peers: Sequence[Peer], gap: float, now: float) -> None:
+        typical = sorted(peer.path.capacity for peer in peers)[len(peers) // 2]
+        ramping = now - self._grew_at < _RAMP_PATIENCE + 4 * (self.rtt + gap)
+        reference = min(self._cap, typical, inf if ramping else self._peak)
+        for peer in peers:
+            record = self._records[peer]
+            record.slow = peer.path.capacity * (_RECOVERED if record.slow else _SLOW) < reference
+
+    def _window_ends(self, peers: Sequence[Peer], gap: float) -> dict[Peer, int]:
+        """A receiver may be sent what its socket holds, plus what is on the way."""
+        flowing = min(self.rate, self._peak) / self._packet_size
+        on_the_way = flowing * max(0.0, self.rtt - 0.001)
+        unreported = flowing * 16 * max(0.0, gap - _COVERED_GAP)
+        # Six ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
+        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 6 * ack_period(gap))
+        ends = {}
+        for peer in peers:
+            room = (peer.ack.room + unreported) * peer.room_share + on_the_way
+            proven = _FIRST_WINDOW + 3 * peer.ack.heard
+            ends[peer] = peer.ack.seq + 2 + int(min(unanswered, room, proven))
+        return ends
+
+    def _judge_windows(self, ends: dict[Peer, int], seq: int, elapsed: float, now: float) -> None:
+        typical = sorted(self.pacing, key=ends.__getitem__)[len(self.pacing) // 2]
+        others_wait = ends[typical] - seq > (ends[typical] - typical.ack.seq) / 2
+        weight = min(0.25, elapsed / _BLAME_SECONDS)
+        for peer, end in ends.items():
+            record = self._records[peer]
+            if record.stalled:
+                if end <= seq:
+                    record.behind_at = now
+                record.stalled = now - max(record.behind_at, peer.dropped_at) < _SILENT_AFTER
+                continue
+            # A window that opens a crack for each ACK is as good as shut.
+            holds_up = others_wait and end - seq < (end - peer.ack.seq) / 2
+            record.blame += (holds_up - record.blame) * weight
+            if record.blame > _MAX_BLAME and not self._in_step:
+                record.stalled, record.blame, record.behind_at = True, 0.0, now

@@ -1,0 +1,1 @@
+"""The receiver's state machine, its receptions, and decoding."""

@@ -1,0 +1,280 @@
+"""One transfer at one receiver: its phase, and when and what to acknowledge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from idnc_net.errors import TransferError
+from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
+from idnc_net.protocol.contracts import Arrival, Store
+from idnc_net.protocol.receiver.arrivals import Arrivals
+from idnc_net.protocol.receiver.cache import Cache
+from idnc_net.protocol.receiver.decoder import Decoder
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.explanations import explain_drops, explain_refusal, notable_drops
+from idnc_net.protocol.wire.headers import Buffer, Malformed, Packet
+from idnc_net.protocol.wire.messages import Ack, Beacon, BlockStatus, Phase, Refusal, pack_ack
+from idnc_net.protocol.wire.report import pack_report
+from idnc_net.protocol.wire.timers import ack_period
+
+# A block report is ten times the size of the rest of an ACK, so it goes less often.
+_REPORT_PACKETS = 768
+_REPORT_GAP, _REPORT_PERIOD = 0.025, 0.25
+# A sender that has not answered yet may be a recording, or have a forged address.
+_JOIN_GAP = 0.02
+_MIN_GAP = 0.0002
+# What an ACK needs beside its report.
+_ACK_FIELDS = 150
+# Early ACKs come after this few packets, so that the sender's rate can double quickly.
+_FIRST_ACK_PACKETS = 12
+_PROGRESS_PERIOD = 0.1
+# A sender's repairs lie within this much of its newest block. Slots are at most a map's page.
+_CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
+# Twenty beacons or more without a welcome are no accident.
+_UNHEARD_AFTER = 5.0
+
+
+@dataclass(frozen=True)
+class ReceiverPolicy:
+    name: str
+    place: bytes
+    timeout: float
+    linger: float  # how long a finished transfer waits for its silent sender
+    side_bytes: int = 32 << 20  # for unwanted blocks
+
+
+class Reception:
+    def __init__(
+        self,
+        packet: Packet,
+        beacon: Beacon,
+        arrival: Arrival,
+        receiver_id: bytes,
+        policy: ReceiverPolicy,
+        emit: Callable[[Event], None],
+        now: float,
+    ) -> None:
+        self.session = packet.session
+        self.id = receiver_id
+        self.offer = beacon.offer
+        self.origin = arrival.origin
+        self.phase = Phase.JOINING
+        self.welcomed_at: float | None = None
+        self.heard_at = now
+        self.store: Store | None = None
+        self.closed = False
+        self.dismissed = False  # the sender needs nothing more from us
+        self.forgotten = False  # by the sender, so joining again is worth it
+        self.buffer_share = 0  # bytes of the socket's buffer that this transfer may fill
+        self._policy = policy
+        self._emit = emit
+        self._decoder: Decoder | None = None
+        self._cache = Cache(self.offer.block_size, 0)
+        self._arrivals = Arrivals(packet.seq)
+        self._first_seq = packet.seq
+        self._began = now
+        self._newest = arrival
+        self._drops = 0
+        self._data_packets = self._largest = self._acks = 0
+        self.gap = beacon.gap
+        self._reason = ""
+        self._urgent = True
+        self._busy = self._warned = self._told_drops = self._announced = False
+        self._acked_at = self._reported_at = -1e9
+        self._acked_seq = self._reported_seq = packet.seq - 1
+        self._revision = self._rejected = 0
+        self._progress = (now, 0)
+
+    @property
+    def running(self) -> bool:
+        return Phase.JOINING < self.phase < Phase.DONE
+
+    @property
+    def accepted(self) -> bool:
+        return self.store is not None and self.store.accepted
+
+    def open(self, store: Store) -> None:
+        self.store = store
+        size = self.offer.block_size
+        self._cache = Cache(
+            size, min(_CACHE_BYTES // size, _CACHE_SLOTS, self.offer.end or _CACHE_SLOTS)
+        )
+        self._decoder = Decoder(store, self._cache, size, self._policy.side_bytes)
+        self._urgent = True
+
+    def handle_data(
+        self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
+    ) -> tuple[int, bool]:
+        """Where this transfer's data packets end, and whether its newest so far is among them."""
+        absorbed = self._cache.absorb(datagrams, start)
+        if absorbed.end == start:
+            raise Malformed("a bad data packet")
+        self._largest = max(self._largest, absorbed.largest + tag)
+        self._data_packets += absorbed.end - start
+        if self._decoder and self.phase < Phase.FINISHING:
+            try:
+                self._decoder.take(absorbed, datagrams)
+            except TransferError as error:
+                self.fail(str(error))
+        note, highest = self._arrivals.note, self._arrivals.highest
+        for first, count in absorbed.transmissions:
+            note(first, count, now)
+        return absorbed.end, self._arrivals.highest > highest
+
+    def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
+        self._largest = max(self._largest, size)
+        newest = self._arrivals.note(packet.seq, 1, now)
+        if newest:
+            self.gap = beacon.gap
+            self._urgent |= beacon.poll or self.id in beacon.ask or not self.running
+        if self.phase == Phase.JOINING and self.id in beacon.welcome:
+            self.phase, self.welcomed_at = Phase.PREPARING, now
+        for receiver, code, detail in beacon.refuse:
+            if receiver == self.id:
+                self.fail(explain_refusal(code, detail))
+                self.dismissed = True
+                self.forgotten = code == Refusal.UNKNOWN
+        if beacon.bye is not None:
+            self.abandon(f"the sender stopped: {beacon.bye or 'it finished without this receiver'}")
+        if beacon.bye is not None or (self.id in beacon.release and not self.running):
+            self.dismissed = True
+        return newest
+
+    def stamp(self, arrival: Arrival, now: float) -> None:
+        """Note the arrival of the newest packet. Replayed ones prove nothing about the sender."""
+        self._drops += max(0, arrival.drops - self._newest.drops)
+        self._newest, self.heard_at = arrival, now
+        self.origin = arrival.origin
+        if notable_drops(self._drops, self._arrivals.heard) and not self._told_drops:
+            self._told_drops = True
+            self._emit(Notice("socket_drops", f"this host {explain_drops(self._drops)}"))
+
+    def fail(self, reason: str) -> None:
+        if self.phase >= Phase.DONE:
+            return
+        self.phase, self._reason, self._urgent = Phase.FAILED, reason, True
+        self._release_store()
+        self._emit(Failed(self.session.hex(), self.offer.name, self.origin[0], reason))
+
+    def abandon(self, reason: str) -> None:
+        """The sender is gone. A copy that needs no more blocks is still finished."""
+        if self.phase == Phase.JOINING:
+            self.closed = True
+        elif self.phase != Phase.FINISHING:
+            self.fail(reason)
+
+    def advance(self, now: float) -> None:
+        if self.store and self.running:
+            try:
+                self._follow_store(self.store, now)
+            except TransferError as error:
+                self.fail(str(error))
+        silence = now - self.heard_at
+        if not self.running and self.phase != Phase.JOINING:
+            self.closed = self.dismissed or silence >= self._policy.linger
+        elif silence >= self._policy.timeout and self.phase != Phase.FINISHING:
+            self.abandon(f"the sender was silent for {self._policy.timeout:g} s")
+            self.closed = True
+        elif self.phase == Phase.JOINING and self.heard_at - self._began > _UNHEARD_AFTER:
+            self._warn_unheard()
+
+    def _follow_store(self, store: Store, now: float) -> None:
+        assert self._decoder
+        self._busy = store.work(now)
+        if store.rejected != self._rejected:
+            self._rejected = store.rejected
+            self._decoder.distrust()
+        session, (shown_at, shown_bytes) = self.session.hex(), self._progress
+        if store.accepted and not self._announced:
+            self._announced = True
+            self._emit(Started(session, self.offer.name, self.offer.size))
+        if (store.revision, store.phase) != (self._revision, self.phase):
+            self._revision, self.phase, self._urgent = store.revision, store.phase, True
+        if self.phase == Phase.DONE:
+            received = self._decoder.received * self.offer.block_size
+            self._release_store()
+            about = session, self.offer.name, self.origin[0]
+            if store.accepted:
+                seconds = now - (self.welcomed_at or self._began)
+                self._emit(Completed(*about, store.paths, store.total_bytes, received, seconds))
+            else:
+                self._emit(Notice("nothing_wanted", f"nothing in {self.offer.name} is wanted here"))
+        elif now - shown_at >= _PROGRESS_PERIOD and store.done_bytes != shown_bytes:
+            self._progress = now, store.done_bytes
+            rate = max(0, store.done_bytes - shown_bytes) * 8 / (now - shown_at)
+            total = None if self.offer.end is None else store.total_bytes
+            self._emit(Progress(session, store.done_bytes, total, rate))
+
+    def _release_store(self) -> None:
+        self._decoder, self._busy = None, False
+        self._cache = Cache(self.offer.block_size, 0)
+        if self.store:
+            self.store.close()
+
+    def _warn_unheard(self) -> None:
+        if not self._warned:
+            self._warned = True
+            host, port = self.origin[:2]
+            message = (
+                f"{host} is heard, but does not answer: feedback is not getting through. "
+                f"Open UDP port {port} on {host}, and check the route to it"
+            )
+            self._emit(Notice("feedback_blocked", message))
+
+    def _room(self) -> int:
+        # The kernel charges a datagram its whole allocation, and frees a quarter of it late.
+        charge = (1 << (self.offer.block_size + 500).bit_length()) + 256
+        return max(4, self.buffer_share * 3 // 4 // charge)
+
+    def _ack_due(self) -> float:
+        gap = max(self.gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
+        fresh = self._arrivals.highest - self._acked_seq
+        early = max(_FIRST_ACK_PACKETS, (self._acked_seq - self._first_seq) // 2)
+        if self._urgent or fresh >= min(self._room() // 4, early):
+            return self._acked_at + gap
+        if not fresh or not self.running:
+            return float("inf")
+        return self._acked_at + max(ack_period(gap), 0 if fresh > 1 else _REPORT_PERIOD)
+
+    def deadline(self, now: float) -> float:
+        """A timeout is at most a report period late, which saves tracking each one."""
+        return now if self._busy else min(self._ack_due(), now + _REPORT_PERIOD)
+
+    def poll_ack(self, now: float) -> bytes | None:
+        if self.closed or now < self._ack_due():
+            return None
+        arrivals, hello = self._arrivals, self.welcomed_at is None
+        ack = Ack(
+            self.phase,
+            arrivals.highest,
+            self._newest.time - self._began + 1,  # the first packet arrived before `_began`
+            now - self._newest.time,
+            arrivals.heard,
+            arrivals.gaps,
+            self._drops,
+            self._room(),
+            self._standing(now),
+            self._policy.name if hello else "",
+            self._policy.place if hello else b"",
+            self._reason,
+            self.phase != Phase.DONE or self.accepted,
+        )
+        self._acked_at, self._acked_seq, self._urgent = now, arrivals.highest, False
+        self._acks += 1
+        return headers.header(headers.ACK, self.session, self._acks) + self.id + pack_ack(ack)
+
+    def _standing(self, now: float) -> BlockStatus | None:
+        store, highest, age = self.store, self._arrivals.highest, now - self._reported_at
+        if self.welcomed_at is None or not (
+            self._urgent
+            or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
+            or age >= max(_REPORT_PERIOD, 4 * ack_period(self.gap))
+        ):
+            return None
+        self._reported_at, self._reported_seq = now, highest
+        report, progress = b"", (0, 0, 0)
+        if store:
+            progress = store.floor, store.done_bytes, store.total_bytes
+        if store and self.phase < Phase.FINISHING:
+            report = pack_report(store.blocks, self.offer, self.offer.control_size - _ACK_FIELDS)
+        settled = max(0, self._arrivals.settled(now))
+        return BlockStatus(settled, report, *progress, self._data_packets, self._largest)

@@ -1,0 +1,1 @@
+"""What the sender sends next: the first pass, or repairs."""

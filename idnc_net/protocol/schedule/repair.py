@@ -1,0 +1,128 @@
+"""Builds the state feedback matrix over a window of damaged blocks, and has it scheduled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from idnc_net.coding import state as matrix
+from idnc_net.coding.schedulers import COMPILED, Scheduler
+from idnc_net.protocol.schedule.peer_state import Wants
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Blocks
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.sender.peer import Peer
+
+# Columns of the matrix. A wider window codes better, and costs more time for each packet.
+_WINDOWS = (256, 1024) if COMPILED else (64, 512)
+# What one pick of the vertex search takes for each cell, and the share of a core that it may have.
+_SECONDS_A_CELL = 7e-9 if COMPILED else 2e-7
+_CPU_SHARE = 0.3
+# Even in the largest group, each receiver has this many wants in the window.
+_MIN_DEPTH = 2
+# Building a matrix costs too much to make fewer picks from it.
+_MIN_PICKS = 4
+# The count and the first block's number.
+_FIRST_NAME_SIZE = 3
+
+
+@dataclass
+class Work:
+    """A batch to send, and whom it serves."""
+
+    plain: Blocks
+    coded: list[list[int]] = field(default_factory=list)
+    served: list[tuple[Peer, Blocks]] = field(default_factory=list)
+    repaired: int = 0  # blocks that now are on their way to all who wanted them
+    first_time: bool = False
+
+
+class Repairer:
+    def __init__(self, scheduler: Scheduler, secondary: bool, names_size: int) -> None:
+        self._window = _WINDOWS[1]
+        self._scheduler = scheduler
+        self._secondary = secondary
+        self._names_size = names_size
+        self._depth = 64  # how many of each receiver's oldest wants fill the window
+        self._headers_full = False
+
+    def size_window(self, peers: Sequence[Peer], packets_a_second: float) -> None:
+        """The widest window whose search keeps up with the rate."""
+        repairs_a_second = packets_a_second * (1 - min((p.success for p in peers), default=1))
+        load = repairs_a_second * len(peers) * _SECONDS_A_CELL * _WINDOWS[1] / _CPU_SHARE
+        self._window = max(_WINDOWS[0], int(_WINDOWS[1] / max(1.0, load)))
+
+    def _columns(self, wants: Sequence[Wants]) -> Blocks:
+        # Where a header's room limits the XORs, neighbours are better: their names are shorter.
+        window = _WINDOWS[0] if self._headers_full else self._window
+        deepest = max(len(each.oldest) for each in wants)
+        for _ in range(3):
+            listed = np.sort(np.concatenate([each.oldest[: self._depth] for each in wants]))
+            columns: Blocks = listed[np.diff(listed, prepend=-1) > 0]  # np.unique is slow to load
+            fill = len(columns) / window
+            if fill < 1.2 and (fill > 0.8 or self._depth >= deepest):
+                break
+            self._depth = min(window, max(_MIN_DEPTH, int(self._depth / fill)))
+        return columns
+
+    def plan(self, peers: Sequence[Peer], wants: Sequence[Wants], limit: int) -> Work:
+        """At least one of `wants` must list a block."""
+        columns = self._columns(wants)
+        cells = np.array(
+            [peer.state.cells(columns, each.end) for peer, each in zip(peers, wants, strict=True)]
+        )
+        if not self._secondary:
+            cells[cells == matrix.LACKS] = matrix.IN_FLIGHT
+        wanted = cells == matrix.WANTS
+        needy = wanted.any(axis=1)
+        # A block that no receiver in need holds can join no XOR that helps.
+        lone = np.flatnonzero(~(cells[needy] == matrix.HAS).any(axis=0) & wanted.any(axis=0))
+        picks: list[list[int]] = []
+        if len(lone):
+            lone = lone[:limit]
+            cells[:, lone] = matrix.IN_FLIGHT
+        else:
+            if any(each.count > self._depth for each in wants):
+                limit = min(limit, max(_MIN_PICKS, self._depth // 3))  # before the window thins
+            success = np.array([peer.success for peer in peers])
+            backlog = np.maximum([each.count for each in wants], wanted.sum(axis=1))
+            state = matrix.State(cells, success, backlog.astype(np.float64))
+            most_names = self._most_names(columns)
+            picks = self._scheduler.plan(state, limit, most_names)
+            self._headers_full = any(len(pick) >= most_names for pick in picks)
+            cells = state.matrix
+        left = cells == matrix.WANTS
+        dropped = self._trim(picks, columns, (wanted & ~left).sum(axis=0))
+        left[:, dropped] = wanted[:, dropped]
+        served = wanted & ~left
+        codes = [columns[pick].tolist() for pick in picks]
+        singles = np.array([code[0] for code in codes if len(code) == 1], np.int64)
+        return Work(
+            np.concatenate((columns[lone], singles)),
+            [code for code in codes if len(code) > 1],
+            [
+                (peers[row], columns[served[row]])
+                for row in served.any(axis=1).nonzero()[0].tolist()
+            ],
+            int((served.any(axis=0) & ~left.any(axis=0)).sum()),
+        )
+
+    def _most_names(self, columns: Blocks) -> int:
+        """How many blocks fit a header: one within 128 of the last takes a byte, others two."""
+        room = self._names_size - _FIRST_NAME_SIZE
+        stride = max(1, min(len(columns) - 1, len(columns) * 5 // (4 * room)))
+        typical_gaps = np.append(columns[stride:] - columns[:-stride], 1)
+        return int(room / (1 + np.exp(-128 / typical_gaps).mean()))
+
+    def _trim(self, picks: list[list[int]], columns: Blocks, served: Blocks) -> list[int]:
+        """Drop the columns that serve fewest, until names fit. What is left decodes at once."""
+        dropped = []
+        for pick in picks:
+            while len(headers.pack_names(columns[pick].tolist())) > self._names_size:
+                dropped.append(min(reversed(pick), key=served.__getitem__))
+                pick.remove(dropped[-1])
+        return dropped

@@ -1,0 +1,1 @@
+"""The sender's state machine, its peers, and the datagrams that it sends."""

@@ -1,0 +1,104 @@
+"""The sender's diagnoses: who is slow, who drops its own packets, who hears no full ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from idnc_net.events import Event, Notice
+from idnc_net.protocol.rate.pacing import Pacer
+from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.sender.peer_table import PeerTable
+from idnc_net.protocol.wire.explanations import explain_drops, notable_drops
+from idnc_net.protocol.wire.messages import Phase, Refusal
+from idnc_net.protocol.wire.timers import ack_period
+
+# Shorter spells outside the pace happen while every path finds its limit.
+_NAME_AFTER = 0.5
+# No data packet out of this many, while beacons get through, is not chance.
+_DEAF_PACKETS = 16
+_PROBE_AFTER = 1.0
+# Each round of probes narrows the largest size that arrives eightfold, loss permitting.
+_PROBES = 8
+_PROBE_PERIOD, _PROBING_SECONDS = 0.2, 3.0
+
+
+@dataclass
+class _History:
+    data_heard: int
+    data_sent: int
+    since: float
+    tested_by: int | None = None  # only a report that covers this transmission can show deafness
+    probed_since: float | None = None
+    told: set[str] = field(default_factory=set)
+
+    def restart(self, data_heard: int, data_sent: int, now: float) -> None:
+        self.data_heard, self.data_sent, self.since = data_heard, data_sent, now
+        self.tested_by = self.probed_since = None
+
+
+class Diagnosis:
+    def __init__(
+        self, table: PeerTable, pacer: Pacer, full_size: int, emit: Callable[[Event], None]
+    ) -> None:
+        self._peers = table
+        self._pacer = pacer
+        self._full_size = full_size
+        self._emit = emit
+        self._probes_due = 0.0
+        self._histories: dict[Peer, _History] = {}
+
+    def deaf(self, peer: Peer) -> bool:
+        return peer in self._histories and self._histories[peer].probed_since is not None
+
+    def poll_probes(self, now: float) -> list[int]:
+        """Datagram sizes to try, between what a deaf receiver has heard and a full packet."""
+        if now < self._probes_due:
+            return []
+        self._probes_due = now + _PROBE_PERIOD
+        heard = [peer.standing.largest for peer in self._histories if self.deaf(peer)]
+        sizes = set()
+        for low in sorted(set(heard))[:2]:
+            for shift in (0, 3, 6):
+                step = max(1, (self._full_size - low) >> shift + 3)
+                sizes |= {low + step * (index + 1) for index in range(_PROBES)}
+        return sorted(size for size in sizes if size <= self._full_size)
+
+    def review(self, peers: list[Peer], data_sent: int, seq: int, now: float) -> None:
+        self._histories = {
+            peer: self._histories.get(peer) or _History(0, data_sent, now) for peer in peers
+        }
+        for peer in peers:
+            if self._pacer.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._peers.gap):
+                peer.straggler = True
+                advice = "it will be served after the others (--in-step waits for it)"
+                self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
+            if notable_drops(peer.ack.drops, peer.ack.heard):
+                self._tell(peer, "socket_drops", f"{peer} {explain_drops(peer.ack.drops)}")
+            self._check_hearing(peer, data_sent, seq, now)
+
+    def _tell(self, peer: Peer, code: str, message: str) -> None:
+        if code not in self._histories[peer].told:
+            self._histories[peer].told.add(code)
+            self._emit(Notice(code, message))
+
+    def _check_hearing(self, peer: Peer, data_sent: int, seq: int, now: float) -> None:
+        history, heard = self._histories[peer], peer.standing.data_packets
+        silent = now - peer.heard_at > _PROBE_AFTER + ack_period(self._peers.gap)
+        if heard != history.data_heard or silent or peer.phase == Phase.JOINING:
+            history.restart(heard, data_sent, now)
+        elif history.tested_by is None:
+            if data_sent - history.data_sent >= _DEAF_PACKETS:
+                history.tested_by = seq
+        elif history.probed_since is None:
+            if peer.standing.settled >= history.tested_by and now - history.since > _PROBE_AFTER:
+                history.probed_since = now
+        elif now - history.probed_since > _PROBING_SECONDS + 8 * self._peers.gap:
+            history.restart(heard, data_sent, now)
+            if peer.standing.largest < self._full_size - 2:
+                self._peers.refuse(peer, Refusal.MTU, peer.standing.largest, now)
+                self._tell(peer, "mtu", f"{peer}: {peer.reason}")
+            elif "deaf" in history.told:
+                self._peers.refuse(peer, Refusal.DEAF, 0, now)
+            else:
+                history.told.add(
+                    "deaf"
+                )  # full-size probes arrive, so give the data one more chance

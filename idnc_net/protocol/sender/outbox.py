@@ -1,0 +1,90 @@
+"""Numbers, builds, seals and accounts for the sender's datagrams."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from idnc_net.coding.xor import xor_blocks
+from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.rate.send_log import Departure, SendLog
+from idnc_net.protocol.schedule.repair import Work
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Blocks, Buffer, Burst
+from idnc_net.protocol.wire.messages import Beacon, pack_beacon
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.wire.sealing import Sealer
+
+
+class Outbox:
+    def __init__(
+        self, session: bytes, source: Source, sealer: "Sealer | None", framing: int, seq: int
+    ) -> None:
+        self.seq = seq  # the next transmission number
+        self.log = SendLog()
+        self.wire_bytes = self.pauses = 0
+        self.source_packets = self.repair_packets = self.coded_packets = self.plain_repairs = 0
+        self._session = session
+        self._source = source
+        self._sealer = sealer
+        self._framing = framing
+        self._bursts: list[Burst] = []
+        self._unstamped: list[tuple[int, int, int, int]] = []
+
+    def add_beacon(self, beacon: Beacon, size: int = 0) -> None:
+        """With `size`, the datagram is padded to it."""
+        around = headers.HEADER_SIZE + (headers.TAG_SIZE if self._sealer else 0)
+        body = pack_beacon(beacon, max(0, size - around))
+        datagram = headers.header(headers.BEACON, self._session, self.seq) + body
+        self._add(Burst(datagram, len(datagram)), 1)
+
+    def add_work(self, work: Work, limit: int) -> int:
+        """Take up to `limit` packets off the work, and return how many."""
+        plain, work.plain = work.plain[:limit], work.plain[limit:]
+        coded = work.coded[: limit - len(plain)]
+        del work.coded[: len(coded)]
+        if len(plain):
+            self._add(
+                headers.pack_data(self._session, self.seq, plain, self._read(plain)), len(plain)
+            )
+        if coded:
+            read = self._source.read
+            packets = [
+                (headers.pack_names(blocks), xor_blocks([read(block, 1) for block in blocks]))
+                for blocks in coded
+            ]
+            self._add(headers.pack_coded(self._session, self.seq, packets), len(coded))
+        if work.first_time:
+            self.source_packets += len(plain)
+        else:
+            self.repair_packets += len(plain) + len(coded)
+        self.coded_packets += len(coded)
+        self.plain_repairs += work.repaired
+        work.repaired = 0
+        return len(plain) + len(coded)
+
+    def _read(self, blocks: Blocks) -> Buffer:
+        starts = [0, *(np.flatnonzero(blocks[1:] != blocks[:-1] + 1) + 1).tolist()]
+        parts = [
+            self._source.read(int(blocks[start]), end - start)
+            for start, end in zip(starts, [*starts[1:], len(blocks)], strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def _add(self, burst: Burst, count: int) -> None:
+        if self._sealer:
+            burst = self._sealer.seal(burst)
+        size = burst.size + self._framing
+        self.wire_bytes += count * size
+        self._bursts.append(burst)
+        self._unstamped.append((self.seq, count, size, self.wire_bytes))
+        self.seq += count
+
+    def take(self) -> list[Burst]:
+        bursts, self._bursts = self._bursts, []
+        return bursts
+
+    def stamp(self, before: float, after: float) -> None:
+        for first, count, size, wire_bytes in self._unstamped:
+            self.log.add(first, count, size, Departure(before, after, wire_bytes, self.pauses))
+        self._unstamped.clear()

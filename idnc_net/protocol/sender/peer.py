@@ -1,0 +1,76 @@
+"""What a sender knows of one receiver."""
+
+from idnc_net.events import ReceiverStatus
+from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.rate.send_log import Departure
+from idnc_net.protocol.schedule.peer_state import PeerState
+from idnc_net.protocol.wire.messages import Ack, BlockStatus, Phase, Refusal
+
+# Some drivers charge a datagram far more buffer than receivers reckon with. Drops reveal that.
+_ROOM_CUT = 0.7
+_MIN_ROOM_SHARE = 0.05
+_ROOM_REGAIN = 0.002  # an ACK
+
+
+class Peer:
+    def __init__(self, receiver_id: bytes, ack: Ack, host: str, path: Path, now: float) -> None:
+        self.id = receiver_id
+        self.name = ack.name
+        self.place = ack.place
+        self.host = host
+        self.path = path
+        self.state = PeerState()
+        self.ack = ack
+        self.ack_number = -1
+        self.standing = BlockStatus(0, b"", 0, 0, 0, 0, 0)
+        self.joined_at = self.heard_at = now
+        self.ended_at: float | None = None
+        self.reason: str | None = None
+        self.refusal: tuple[Refusal, int] | None = None
+        self.room_share = 1.0
+        self.dropped_at = -1e9  # when its socket last overflowed
+        self.straggler = False  # it has been named as one
+        self._first_seq = ack.seq
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.host})"
+
+    @property
+    def phase(self) -> Phase:
+        return self.ack.phase
+
+    @property
+    def verified(self) -> bool:
+        return self.phase == Phase.DONE and self.reason is None
+
+    @property
+    def success(self) -> float:
+        """The paper's q. The floor keeps a deaf receiver's weight finite."""
+        return max(0.05, 1 - self.path.losses.loss)
+
+    def handle_ack(self, ack: Ack, departure: Departure | None, now: float) -> None:
+        if ack.drops > self.ack.drops:
+            self.room_share = max(_MIN_ROOM_SHARE, self.room_share * _ROOM_CUT)
+            self.dropped_at = now
+        else:
+            self.room_share = min(1.0, self.room_share + _ROOM_REGAIN)
+        self.ack, self.heard_at = ack, now
+        if departure:
+            self.path.observe(ack, departure, now)
+        if ack.standing:
+            self.standing = ack.standing
+            self.state.update(ack.standing.settled, ack.standing.report)
+
+    def status(self, began: float) -> ReceiverStatus:
+        return ReceiverStatus(
+            self.name,
+            self.host,
+            self.verified,
+            self.reason,
+            max(0.0, 1 - self.ack.heard / max(1, self.ack.seq - self._first_seq + 1)),
+            None if self.ended_at is None else self.ended_at - began,
+            self.straggler,
+            self.standing.done_bytes,
+            self.standing.total_bytes,
+            self.ack.wanted,
+        )

@@ -1,0 +1,141 @@
+"""Who takes part in a transfer, and how it ended for each."""
+
+from collections.abc import Callable
+from itertools import islice
+
+from idnc_net.events import Event, Finished, Joined, Notice
+from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.rate.send_log import Departure
+from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.explanations import explain_refusal
+from idnc_net.protocol.wire.messages import Ack, Phase, Refusal
+
+# Four times the largest group tested. Each costs the sender up to 100 KB.
+MAX_RECEIVERS = 4096
+# Receivers share this many ACKs a second. Joining adds a few, and the promise is 5,000.
+_ACK_BUDGET = 3500
+# A receiver that has been this quiet since its double joined was restarted.
+_REPLACED_AFTER = 1.0
+# An id's bytes in a beacon. A refusal takes twice as many.
+ID_COST = headers.RECEIVER_ID_SIZE + 2
+
+
+class PeerTable:
+    def __init__(self, timeout: float, emit: Callable[[Event], None], began: float) -> None:
+        self.peers: dict[bytes, Peer] = {}
+        self.active: list[Peer] = []
+        self.last_join = began
+        self.overflowed = False
+        self._timeout = timeout
+        self._emit = emit
+        self._began = began
+        self._latest: dict[tuple[str, bytes], Peer] = {}
+        self._to_answer: dict[bytes, Refusal | None] = {}
+
+    @property
+    def gap(self) -> float:
+        return len(self.active) / _ACK_BUDGET
+
+    @property
+    def answers_waiting(self) -> bool:
+        return bool(self._to_answer)
+
+    @property
+    def headcount(self) -> int:
+        """A restarted receiver counts once."""
+        return sum(not self._outlived(peer) for peer in self.peers.values())
+
+    def _outlived(self, peer: Peer) -> bool:
+        """Whether it has been silent since another joined in its place."""
+        return peer.heard_at < self._latest[peer.host, peer.place].joined_at
+
+    def handle_stranger(self, receiver_id: bytes, refusal: Refusal | None) -> None:
+        """Refuse, or for None release, a receiver that is not on the table."""
+        if len(self._to_answer) < 2 * MAX_RECEIVERS:
+            self._to_answer[receiver_id] = refusal
+
+    def join(self, receiver_id: bytes, ack: Ack, host: str, path: Path, now: float) -> Peer | None:
+        if len(self.peers) >= MAX_RECEIVERS:
+            self.overflowed = True
+            self.handle_stranger(receiver_id, Refusal.FULL)
+            return None
+        peer = self.peers[receiver_id] = Peer(receiver_id, ack, host, path, now)
+        self._latest[host, ack.place] = peer
+        self.active.append(peer)
+        self.last_join = now
+        self._emit(Joined(peer.name, host))
+        return peer
+
+    def handle_ack(self, peer: Peer, ack: Ack, departure: Departure | None, now: float) -> None:
+        if peer.ended_at is not None and peer.phase < Phase.DONE and not peer.refusal:
+            peer.ended_at = peer.reason = None  # given up for silence, and back after all
+            self.active.append(peer)
+        if peer.ended_at is None:
+            peer.handle_ack(ack, departure, now)
+            if ack.phase == Phase.DONE:
+                self.end(peer, None, now)
+                if not ack.wanted:
+                    self._emit(Notice("nothing_wanted", f"{peer} wanted nothing of this transfer"))
+            elif ack.phase == Phase.FAILED:
+                self.end(peer, ack.reason or "it gave no reason", now)
+        if peer.ended_at is not None or ack.phase == Phase.JOINING:
+            self._to_answer[peer.id] = None
+
+    def end(self, peer: Peer, reason: str | None, now: float) -> None:
+        peer.ended_at, peer.reason = now, reason
+        self.active.remove(peer)
+        self._emit(Finished(peer.status(self._began)))
+
+    def refuse(self, peer: Peer, refusal: Refusal, detail: int, now: float) -> None:
+        peer.refusal = refusal, detail
+        self._to_answer[peer.id] = None
+        self.end(peer, explain_refusal(refusal, detail), now)
+
+    def review(self, now: float) -> None:
+        if len(self._latest) < len(self.peers):
+            self._drop_replaced(now)
+        for peer in [peer for peer in self.active if now - peer.heard_at >= self._timeout]:
+            self.end(peer, f"silent for {self._timeout:g} s", now)
+
+    def _drop_replaced(self, now: float) -> None:
+        for peer in list(self.peers.values()):
+            latest = self._latest[peer.host, peer.place]
+            waited = now - latest.joined_at > _REPLACED_AFTER + 4 * self.gap
+            if self._outlived(peer) and (waited or peer.ended_at is not None):
+                self._remove(peer)
+
+    def make_room(self) -> None:
+        """A sender that stays up forgets its oldest verified receivers, if they are many."""
+        done = (peer for peer in list(self.peers.values()) if peer.verified)
+        for peer in islice(done, max(0, len(self.peers) - MAX_RECEIVERS * 3 // 4)):
+            self._remove(peer)
+        places = {(peer.host, peer.place) for peer in self.peers.values()}
+        self._latest = {place: self._latest[place] for place in places}
+
+    def _remove(self, peer: Peer) -> None:
+        del self.peers[peer.id]
+        self._to_answer.pop(peer.id, None)
+        if peer.ended_at is None:
+            self.active.remove(peer)
+
+    def take_answers(
+        self, size: int
+    ) -> tuple[tuple[bytes, ...], tuple[bytes, ...], tuple[tuple[bytes, int, int], ...]]:
+        """Whom to welcome, release and refuse in `size` bytes. Who misses it asks again."""
+        welcome, release, refuse = [], [], []
+        for receiver_id in list(islice(self._to_answer, size // ID_COST)):
+            peer = self.peers.get(receiver_id)
+            code = self._to_answer[receiver_id]
+            refusal = peer.refusal if peer else code and (code, MAX_RECEIVERS)
+            size -= ID_COST * (2 if refusal else 1)
+            if size < 0:
+                break
+            del self._to_answer[receiver_id]
+            if refusal:
+                refuse.append((receiver_id, int(refusal[0]), refusal[1]))
+            elif peer and peer.ended_at is None:
+                welcome.append(receiver_id)
+            elif not peer or peer.phase >= Phase.DONE:
+                release.append(receiver_id)
+        return tuple(welcome), tuple(release), tuple(refuse)

@@ -1,0 +1,1 @@
+"""What both sides put in datagrams: headers, messages, reports and sealing."""

@@ -1,0 +1,265 @@
+"""The two control messages, as msgpack maps. Unknown keys are ignored; known ones are checked."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgpack
+
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Buffer, Malformed
+from idnc_net.text import printable
+
+T = TypeVar("T")
+
+# Names and reasons are cut to these many bytes, so that a message fits the smallest block.
+MAX_NAME = 100
+MAX_REASON = 200
+KEY_SIZE = 16
+# The slowest feedback that a sender may ask for, in seconds: twice what the largest group needs.
+MAX_GAP = 2.0
+# Fits the smallest IPv6 MTU with room to spare.
+_MAX_CONTROL = 1100
+
+
+class Phase(enum.IntEnum):
+    JOINING = 0
+    PREPARING = 1  # fetching the manifest, or looking at what is already on disk
+    RECEIVING = 2
+    FINISHING = 3  # has every block; syncing and renaming
+    DONE = 4
+    FAILED = 5
+
+
+class Refusal(enum.IntEnum):
+    LATE = 1
+    FULL = 2
+    MTU = 3
+    DEAF = 4
+    UNKNOWN = 5
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A transfer's shape: blocks below `data_start` hold its manifest, then its digests."""
+
+    name: str
+    key: bytes  # the same for every transfer that lands under the same names
+    block_size: int
+    manifest_blocks: int
+    data_start: int
+    end: int | None  # None for a stream, like `size`
+    size: int | None
+
+    @property
+    def control_size(self) -> int:
+        """The longest control message: where blocks get through, these do too."""
+        return min(self.block_size, _MAX_CONTROL)
+
+
+@dataclass(frozen=True)
+class Beacon:
+    offer: Offer
+    gap: float = 0.0  # the least time between two ACKs of one receiver
+    poll: bool = False
+    welcome: tuple[bytes, ...] = ()
+    release: tuple[bytes, ...] = ()
+    refuse: tuple[tuple[bytes, int, int], ...] = ()  # receiver, Refusal, detail
+    bye: str | None = None  # the sender's last word: why it stops, or "" if all went well
+    ask: tuple[bytes, ...] = ()  # a poll of these receivers only
+
+
+@dataclass(slots=True)
+class BlockStatus:
+    """The part of an ACK that describes blocks. It is large, so not every ACK has it."""
+
+    settled: int  # every transmission up to this one has arrived or is lost
+    report: bytes
+    floor: int  # no data block below this one will be asked for again
+    done_bytes: int
+    total_bytes: int
+    data_packets: int
+    largest: int  # the largest datagram heard
+
+
+@dataclass(slots=True)
+class Ack:
+    phase: Phase
+    seq: int  # the highest transmission processed
+    arrived: float  # when it arrived, on the receiver's clock
+    held: float  # how long ago that was
+    heard: int
+    gaps: int  # runs of lost transmissions
+    drops: int  # datagrams that the receiver's own socket dropped
+    room: int  # datagrams that the receiver's socket can hold
+    standing: BlockStatus | None = None
+    name: str = ""
+    place: bytes = b""  # the same for a receiver that has restarted
+    reason: str = ""
+    wanted: bool = True  # False if it is DONE because it wanted nothing
+
+
+def _unpack(body: Buffer) -> dict[Any, Any]:
+    limit = headers.MAX_DATAGRAM
+    try:
+        message = msgpack.unpackb(
+            body,
+            strict_map_key=False,
+            max_str_len=limit,
+            max_bin_len=limit,
+            max_ext_len=limit,
+            max_array_len=1024,
+            max_map_len=64,
+        )
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise Malformed("not msgpack") from error
+    return _typed(message, dict)
+
+
+def _typed(value: object, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise Malformed(f"expected {kind.__name__}")
+    return value
+
+
+def _number(value: object, low: int = 0, high: int = 1 << 62) -> int:
+    if type(value) is not int or not low <= value <= high:
+        raise Malformed("number out of range")
+    return value
+
+
+def _fields(value: object, count: int) -> list[Any]:
+    """The first `count` items of an array. A later version may append more."""
+    items = _typed(value, list)
+    if len(items) < count:
+        raise Malformed("array too short")
+    return items[:count]
+
+
+def _sized(value: object, size: int) -> bytes:
+    data = _typed(value, bytes)
+    if len(data) != size:
+        raise Malformed("wrong length")
+    return data
+
+
+def _ids(value: object) -> tuple[bytes, ...]:
+    return tuple(_sized(item, headers.RECEIVER_ID_SIZE) for item in _typed(value, list))
+
+
+def _text(value: object, limit: int) -> str:
+    return printable(_typed(value, str)[:limit])
+
+
+def _cut(text: str, limit: int) -> str:
+    data = printable(text).encode()
+    return (data if len(data) <= limit else data[: limit - 3] + b"...").decode(errors="ignore")
+
+
+def _micros(seconds: float) -> int:
+    return max(0, round(seconds * 1e6))
+
+
+def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
+    """With `size`, the message is padded to within two bytes of it, to probe a path."""
+    offer = beacon.offer
+    shape = [offer.block_size, offer.manifest_blocks, offer.data_start, offer.end, offer.size]
+    optional = {
+        "poll": beacon.poll,
+        "ask": beacon.ask,
+        "welcome": beacon.welcome,
+        "release": beacon.release,
+        "refuse": beacon.refuse,
+    }
+    message = {
+        "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
+        "gap": _micros(beacon.gap),
+        **{key: value for key, value in optional.items() if value},
+    }
+    if beacon.bye is not None:
+        message["bye"] = _cut(beacon.bye, MAX_REASON)
+    if size:
+        message["pad"] = bytes(max(0, size - len(msgpack.packb(message)) - 7))
+    return bytes(msgpack.packb(message))
+
+
+def _unpack_offer(value: object) -> Offer:
+    name, key, block_size, manifest_blocks, data_start, end, size = _fields(value, 7)
+    top = headers.NUMBER_LIMIT - 1
+    return Offer(
+        _text(name, MAX_NAME),
+        _sized(key, KEY_SIZE),
+        _number(block_size, headers.MIN_BLOCK_SIZE, headers.MAX_BLOCK_SIZE),
+        _number(manifest_blocks, 1, top),
+        _number(data_start, manifest_blocks, top),
+        None if end is None else _number(end, data_start, top),
+        None if end is None else _number(size),
+    )
+
+
+def unpack_beacon(body: Buffer) -> Beacon:
+    message = _unpack(body)
+    refusals = (_fields(item, 3) for item in _typed(message.get("refuse", []), list))
+    return Beacon(
+        _unpack_offer(message.get("offer")),
+        min(_number(message.get("gap")) / 1e6, MAX_GAP),
+        _typed(message.get("poll", False), bool),
+        _ids(message.get("welcome", [])),
+        _ids(message.get("release", [])),
+        tuple(
+            (_sized(receiver, headers.RECEIVER_ID_SIZE), _number(code), _number(detail))
+            for receiver, code, detail in refusals
+        ),
+        _text(message["bye"], MAX_REASON) if "bye" in message else None,
+        _ids(message.get("ask", [])),
+    )
+
+
+def pack_ack(ack: Ack) -> bytes:
+    times = _micros(ack.arrived), _micros(ack.held)
+    message: dict[str, object] = {
+        "p": int(ack.phase),
+        "c": [ack.seq, *times, ack.heard, ack.gaps, ack.drops, ack.room],
+    }
+    if state := ack.standing:
+        progress = state.floor, state.done_bytes, state.total_bytes
+        message["s"] = [state.settled, state.report, *progress, state.data_packets, state.largest]
+    if ack.place:
+        message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
+    if not ack.wanted:
+        message["wanted"] = False
+    if ack.reason:
+        message["why"] = _cut(ack.reason, MAX_REASON)
+    return bytes(msgpack.packb(message))
+
+
+def unpack_ack(body: Buffer) -> Ack:
+    message = _unpack(body)
+    seq, arrived, held, *counts = map(_number, _fields(message.get("c"), 7))
+    heard, gaps, drops, room = counts
+    standing, name, place = None, "", b""
+    if "s" in message:
+        settled, report, *numbers = _fields(message["s"], 7)
+        standing = BlockStatus(
+            _number(settled, 0, seq), _typed(report, bytes), *map(_number, numbers)
+        )
+    if "hello" in message:
+        hello = _fields(message["hello"], 2)
+        name, place = _text(hello[0], MAX_NAME), _sized(hello[1], headers.RECEIVER_ID_SIZE)
+    phase = Phase(_number(message.get("p"), 0, max(Phase)))
+    reason = _text(message.get("why", ""), MAX_REASON)
+    return Ack(
+        phase,
+        seq,
+        arrived / 1e6,
+        held / 1e6,
+        heard,
+        gaps,
+        drops,
+        room,
+        standing,
+        name,
+        place,
+        reason,
+        _typed(message.get("wanted", True), bool),
+    )

@@ -1,0 +1,1 @@
+"""What blocks and stored files mean. Both sides must agree on all of it."""

@@ -1,0 +1,1 @@
+"""The receiver's disk: assembling, staging and committing."""

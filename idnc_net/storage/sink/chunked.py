@@ -1,0 +1,175 @@
+"""Assembles files in any order: blocks go straight to their place, and chunks are read back."""
+
+import os
+from dataclasses import replace
+
+from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.messages import Phase
+from idnc_net.storage.disk import write_at
+from idnc_net.storage.format import records
+from idnc_net.storage.sink.assembler import WORK_BYTES, Assembler, Context
+
+# A killed receiver loses this share of the transfer, but no less and no more than these seconds.
+_JOURNAL_SHARE = 0.04
+_JOURNAL_SECONDS = 0.15, 5.0
+# A straggler's journal has many runs and takes longer to write, so it is written less often.
+_JOURNAL_RUNS = 1 << 18
+_SECONDS_A_RUN = 1e-4
+# Opening a small file costs about as much as hashing this many bytes.
+_CHUNK_COST = 32 << 10
+
+
+class ChunkedAssembler(Assembler):
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._store, self._layout, self._target = context.store, context.layout, context.target
+        layout = self._layout
+        self._unverified = sum(len(layout.chunks_of(file)) for file in self._target.files)
+        self._touched: set[int] = set()
+        self._undigested: set[int] = set()  # whole, and waiting for their digests
+        self._digest_arrivals = 0
+        self._surveying = False
+        self._journaled: tuple[float, int] | None = None  # the next time due, and bytes saved
+        self._store.total_bytes = sum(layout.files[file].size for file in self._target.files)
+
+    @property
+    def complete(self) -> bool:
+        return self._store.phase == Phase.RECEIVING and not self._unverified
+
+    def _survey(self) -> tuple[list[int], list[tuple[int, int]]]:
+        context, staging = self._context, self._target.staging
+        journal = staging.load() if staging else None
+        same = journal is not None and replace(journal, held=[]) == context.identity
+        found = self._target.survey(self._match, context.cancellation)
+        return found, journal.held if journal and same else []
+
+    def _match(self, file: int, descriptor: int) -> list[int]:
+        matches = []
+        for number in self._layout.chunks_of(file):
+            self._context.cancellation.check()
+            _, offset, length, _, _ = self._layout.chunk(number)
+            data = os.pread(descriptor, length, offset)
+            if len(data) < length:
+                break
+            if records.digest(data) == self._context.catalog.digest(number):
+                matches.append(number)
+        return matches
+
+    def _begin(self, survey: tuple[list[int], list[tuple[int, int]]]) -> None:
+        (found, written), layout, blocks = survey, self._layout, self._store.blocks
+        starts = layout.first_blocks
+        blocks.fill(layout.data_start, layout.end, LACKS)
+        for first, end in _merged(
+            [(starts[file], starts[file + 1]) for file in self._target.files]
+        ):
+            blocks.fill(first, end, WANTS)
+        chunks = [layout.chunk(number) for number in found]
+        for first, end in _merged([(chunk.first_block, chunk.end_block) for chunk in chunks]):
+            blocks.fill(first, end, HAS)
+        self._unverified -= len(chunks)
+        self._store.done_bytes = sum(chunk.length for chunk in chunks)
+        # The journal's blocks stand as fresh ones do: they count once their chunk's hash agrees.
+        for start, stop in written:
+            first, end = layout.data_start + start, min(layout.end, layout.data_start + stop)
+            while (first := blocks.find(WANTS, first, end)) < end:
+                count = min(blocks.find(state, first, end) for state in (HAS, LACKS)) - first
+                for file, within, taken in layout.pieces(first, count):
+                    self._note(file, within, taken)
+                blocks.fill(first, first + count, HAS)
+        self._store.phase = Phase.RECEIVING
+
+    def _note(self, file: int, within: int, count: int) -> int:
+        """Account for blocks of one file, and return how many of their bytes are content."""
+        layout = self._layout
+        base, per_chunk = layout.first_chunks[file], layout.chunk_blocks
+        self._touched.update(
+            range(base + within // per_chunk, base + (within + count - 1) // per_chunk + 1)
+        )
+        length = min(
+            count * layout.block_size, layout.files[file].size - within * layout.block_size
+        )
+        self._store.done_bytes += length
+        return length
+
+    def write(self, first: int, data: memoryview) -> None:
+        size, at = self._layout.block_size, 0
+        for file, within, count in self._layout.pieces(first, len(data) // size):
+            length = self._note(file, within, count)
+            write_at(self._target.descriptor(file), data[at : at + length], within * size)
+            at += count * size
+        self._store.blocks.fill(first, first + at // size, HAS)
+
+    def read(self, block: int) -> Buffer:
+        layout = self._layout
+        file = layout.file_at(block)
+        offset = (block - layout.first_blocks[file]) * layout.block_size
+        length = min(layout.block_size, layout.files[file].size - offset)
+        return os.pread(self._target.descriptor(file), length, offset).ljust(
+            layout.block_size, b"\0"
+        )
+
+    def work(self, now: float) -> bool:
+        if self._store.phase == Phase.PREPARING:
+            if not self._target.has_data:
+                self._begin(([], []))
+            elif self._context.catalog.complete and not self._surveying:
+                self._surveying = True
+                self._context.offload(self._survey, self._begin)
+            return False
+        if self._digest_arrivals != self._context.catalog.arrivals:
+            self._digest_arrivals = self._context.catalog.arrivals
+            self._touched |= self._undigested
+            self._undigested.clear()
+        budget = WORK_BYTES
+        while self._touched and budget > 0:
+            budget -= self._verify(self._touched.pop())
+        self._keep_journal(now)
+        return bool(self._touched)
+
+    def _keep_journal(self, now: float) -> None:
+        store, (least, most) = self._store, _JOURNAL_SECONDS
+        due, saved_bytes = self._journaled = self._journaled or (now + least, store.done_bytes)
+        unsaved = abs(store.done_bytes - saved_bytes)
+        if unsaved and now >= due + (0 if unsaved > store.total_bytes * _JOURNAL_SHARE else most):
+            pause = max(least, self._save_journal() * _SECONDS_A_RUN)
+            self._journaled = now + pause, store.done_bytes
+
+    def _verify(self, number: int) -> int:
+        """Check a chunk if it is whole, and return the cost."""
+        file, offset, length, first, end = self._layout.chunk(number)
+        if self._store.blocks.find(WANTS, first, end) < end:
+            return 0
+        expected = self._context.catalog.digest(number)
+        if expected is None:
+            self._undigested.add(number)
+            return 0
+        if records.digest(os.pread(self._target.descriptor(file), length, offset)) == expected:
+            self._unverified -= 1
+        else:
+            self._store.done_bytes -= length
+            self._context.refetcher.reject(first, end)
+        return length + _CHUNK_COST
+
+    def _save_journal(self) -> int:
+        start = self._layout.data_start
+        ends, states = self._store.blocks.runs(start, self._layout.end, _JOURNAL_RUNS)
+        edges = [0, *(ends - start).tolist()]
+        held = [(edges[run], edges[run + 1]) for run in (states == HAS).nonzero()[0].tolist()]
+        if self._target.staging:
+            self._target.staging.save(replace(self._context.identity, held=held))
+        return len(held)
+
+    def suspend(self) -> None:
+        if self._store.phase == Phase.RECEIVING:
+            self._save_journal()
+
+
+def _merged(ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    merged: list[tuple[int, int]] = []
+    for first, end in ranges:
+        if merged and merged[-1][1] == first:
+            merged[-1] = merged[-1][0], end
+        else:
+            merged.append((first, end))
+    return merged

@@ -1,0 +1,1 @@
+"""The sender's disk: scanning, chunking and reading."""

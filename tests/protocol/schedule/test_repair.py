@@ -1,0 +1,46 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from idnc_net.coding.schedulers import make_scheduler
+from idnc_net.coding.state import HAS, LACKS, WANTS
+from idnc_net.protocol.schedule.repair import Repairer
+from idnc_net.protocol.wire import headers
+
+
+class Holder:
+    """A receiver whose row of the matrix is given outright."""
+
+    success = 0.9
+
+    def __init__(self, blocks, cells):
+        self.state = self
+        self.state = dict(zip(blocks.tolist(), cells.tolist(), strict=True))
+        oldest = blocks[cells == WANTS]
+        self.wants = SimpleNamespace(oldest=oldest, count=len(oldest), end=headers.NUMBER_LIMIT)
+
+    def cells(self, columns, _):
+        return np.array([self.state[block] for block in columns.tolist()], np.int8)
+
+    def decodes(self, code):
+        missing = [block for block in code if self.state[block] != HAS]
+        return missing if len(missing) == 1 else []
+
+
+@pytest.mark.parametrize("scheduler", ["mwvs", "greedy"])
+@pytest.mark.parametrize("gap", [100, 100_000, 10**9])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_xor_cut_to_fit_its_header_serves_all_that_it_claims(scheduler, gap, seed):
+    random = np.random.default_rng(seed)
+    blocks = np.cumsum(random.integers(1, gap, 300))
+    rows = random.choice([HAS, WANTS, LACKS], (120, 300), p=[0.98, 0.015, 0.005])
+    peers = [Holder(blocks, row) for row in rows]
+    repairer = Repairer(make_scheduler(scheduler), True, headers.NAMES_SIZE)
+    work = repairer.plan(peers, [peer.wants for peer in peers], 8)
+    sizes = [len(headers.pack_names(code)) for code in work.coded]
+    assert headers.NAMES_SIZE - 8 < max(sizes) <= headers.NAMES_SIZE
+    assert work.served
+    codes = work.coded + [[block] for block in work.plain.tolist()]
+    for peer, claimed in work.served:
+        assert set(claimed.tolist()) <= {block for code in codes for block in peer.decodes(code)}

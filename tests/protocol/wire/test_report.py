@@ -1,0 +1,83 @@
+import zlib
+from random import Random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.wire.headers import Malformed
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.protocol.wire.report import Report, pack_report
+
+END = 70_000
+places = st.integers(0, END) | st.sampled_from([0, 16383, 16384, 16385, 32768, 49152, END])
+fills = st.lists(st.tuples(places, places, st.integers(0, 3)), max_size=12)
+
+
+def both(steps):
+    blocks, model = BlockMap(), np.full(END, CLOSED, np.uint8)
+    for start, end, state in steps:
+        blocks.fill(start, end, state)
+        model[start:end] = state
+    return blocks, model
+
+
+def offer(end=END):
+    return Offer("x", bytes(16), 1400, 1, 3, end, 0)
+
+
+@given(fills, places, places)
+def test_block_map_agrees_with_a_plain_array(steps, start, end):
+    blocks, model = both(steps)
+    start, end = sorted((start, end))
+    for state in range(4):
+        found = np.flatnonzero(model[start:end] == state)
+        assert blocks.find(state, start, end) == (start + found[0] if len(found) else end)
+    ends, states = blocks.runs(start, end, 1000)
+    assert np.array_equal(np.repeat(states, np.diff([start, *ends])), model[start:end])
+    assert (states[1:] != states[:-1]).all()
+    count = min(300, end - start)
+    assert blocks.states(start, count) == model[start : start + count].tobytes()
+
+
+@given(fills, st.floats(0, 0.5), st.sampled_from([362, 950]), st.integers(0, 99))
+def test_a_report_fits_and_never_says_what_is_not_so(steps, noise, size, seed):
+    blocks, model = both(steps)
+    random = Random(seed)
+    for block in random.sample(range(20_000), int(noise * 4000)):
+        model[block] = random.choice([HAS, WANTS, LACKS])
+        blocks.fill(block, block + 1, model[block])
+    packed = pack_report(blocks, offer(), size)
+    assert len(packed) <= size
+    told = Report(packed).states_at(np.arange(END))
+    assert (model[told == HAS] == HAS).all()
+    assert (model[told == WANTS] == WANTS).all()
+    assert np.isin(model[told == LACKS], (HAS, LACKS)).all()
+    still_open = 3 + np.flatnonzero(np.isin(model[3:], (WANTS, CLOSED)))
+    assert (told[still_open[:1]] == model[still_open[:1]]).all()
+    wants, count, _ = Report(packed).wants(100, 50_000, 200)
+    expected = 100 + np.flatnonzero(told[100:50_000] == WANTS)
+    assert (wants.tolist(), count) == (expected[:200].tolist(), len(expected))
+
+
+def test_block_numbers_beyond_32_bits():
+    blocks, end = BlockMap(), 2**33
+    blocks.fill(0, end, HAS)
+    blocks.fill(2**32 - 1, 2**32 + 1, WANTS)
+    report = Report(pack_report(blocks, offer(end), 950))
+    assert report.wants(0, end, 10)[0].tolist() == [2**32 - 1, 2**32]
+    assert report.run_at(0) == (HAS, 3)
+
+
+def test_released_layout_of_a_report():
+    blocks, _ = both([(0, 100, HAS), (70, 72, WANTS)])
+    planes = zlib.decompress(pack_report(blocks, offer(100), 950), -15)
+    assert planes == bytes([3 << 2, 67 << 2 & 255, 2 << 2 | 1, 28 << 2, 0, 1, 0, 0]) + bytes(24)
+
+
+@pytest.mark.parametrize("planes", [b"x", bytes(8), b"\xff" * 8, b"\4" * 10**6])
+def test_bad_reports_are_malformed(planes):
+    with pytest.raises(Malformed):
+        Report(zlib.compress(planes, wbits=-15))
