@@ -2,11 +2,34 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, Protocol
 
+from idnc_net.events import Notice
 from idnc_net.protocol.blockmap import BlockMap
 from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
+
+
+class Demand(NamedTuple):
+    """What a sender's receivers are waiting for, so that its source prepares the right blocks."""
+
+    floor: int  # no data block below this one will be asked for again
+    cursor: int  # how far the first pass has got
+    preparing: bool = False  # someone compares its disk, and so needs every digest soon
+    rate: float = inf  # bytes a second that the network takes
+    needs: Sequence[bytes] = ()  # one for each receiver that needs blocks: its `Store.needs`
+
+
+@dataclass
+class Savings:
+    """Bytes of the content that did not have to be sent, by cause."""
+
+    present: int = 0  # no receiver needed them
+    zeros: int = 0
+    repeats: int = 0
+    compression: int = 0
 
 
 class Source(ABC):
@@ -24,8 +47,11 @@ class Source(ABC):
         """Whole blocks, padded with zeros where the content ends."""
 
     @abstractmethod
-    def advance(self, now: float, floor: int, cursor: int, hurry: bool) -> None:
-        """Prepare what follows `cursor`, or with `hurry` all digests. Below `floor` is done."""
+    def advance(self, now: float, demand: Demand) -> None:
+        """Make more blocks ready. Work that takes long goes on in the background."""
+
+    def savings(self) -> Savings:
+        return Savings()
 
     @abstractmethod
     def close(self) -> None: ...
@@ -44,6 +70,11 @@ class Store(ABC):
         self.done_bytes = 0
         self.total_bytes = 0
         self.paths: tuple[str, ...] = ()  # once DONE
+        self.changed = True  # once DONE: False if everything was already as it should be
+        self.needs = b""  # for the source: what has yet to become blocks
+        self.room: int | None = None  # how many more blocks a disk that lags can take
+        self.stalled = ""  # the disk that has not answered for some seconds
+        self.notices: list[Notice] = []  # whoever shows them empties the list
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None:

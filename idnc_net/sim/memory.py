@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import Source, Store
+from idnc_net.protocol.contracts import Demand, Source, Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase
 
@@ -38,7 +38,7 @@ class MemorySource(Source):
         size = self.offer.block_size
         return self._blocks[first * size : (first + count) * size]
 
-    def advance(self, now: float, floor: int, cursor: int, hurry: bool) -> None:
+    def advance(self, now: float, demand: Demand) -> None:
         """Everything is ready from the start."""
 
     def close(self) -> None:

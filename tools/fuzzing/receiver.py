@@ -99,8 +99,8 @@ class _Scene:
     def _read_ack(self, datagram: bytes) -> None:
         """What a receiver says must be readable, whatever it was told."""
         ack = unpack_ack(datagram[_ACK_BODY:])
-        if ack.standing and ack.standing.report:
-            Report(ack.standing.report)
+        if ack.status and ack.status.report:
+            Report(ack.status.report)
         for sender in self._senders:
             if sender.session == headers.parse(datagram).session:
                 sender.receivers = [datagram[headers.HEADER_SIZE : _ACK_BODY]]

@@ -180,6 +180,8 @@ class Reception:
     def _follow_store(self, store: Store, now: float) -> None:
         assert self._decoder
         self._busy = store.work(now)
+        while store.notices:
+            self._emit(store.notices.pop(0))
         if store.rejected != self._rejected:
             self._rejected = store.rejected
             self._decoder.distrust()
@@ -223,7 +225,10 @@ class Reception:
     def _room(self) -> int:
         # The kernel charges a datagram its whole allocation, and frees a quarter of it late.
         charge = (1 << (self.offer.block_size + 500).bit_length()) + 256
-        return max(4, self.buffer_share * 3 // 4 // charge)
+        room = self.buffer_share * 3 // 4 // charge
+        if self.store and self.store.room is not None:
+            room = min(room, self.store.room)
+        return max(4, room)
 
     def _ack_due(self) -> float:
         gap = max(self.gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
@@ -252,7 +257,7 @@ class Reception:
             arrivals.gaps,
             self._drops,
             self._room(),
-            self._standing(now),
+            self._status(now),
             self._policy.name if hello else "",
             self._policy.place if hello else b"",
             self._reason,
@@ -262,7 +267,7 @@ class Reception:
         self._acks += 1
         return headers.header(headers.ACK, self.session, self._acks) + self.id + pack_ack(ack)
 
-    def _standing(self, now: float) -> BlockStatus | None:
+    def _status(self, now: float) -> BlockStatus | None:
         store, highest, age = self.store, self._arrivals.highest, now - self._reported_at
         if self.welcomed_at is None or not (
             self._urgent
@@ -271,10 +276,12 @@ class Reception:
         ):
             return None
         self._reported_at, self._reported_seq = now, highest
-        report, progress = b"", (0, 0, 0)
+        report, needs, progress = b"", b"", (0, 0, 0)
         if store:
             progress = store.floor, store.done_bytes, store.total_bytes
         if store and self.phase < Phase.FINISHING:
-            report = pack_report(store.blocks, self.offer, self.offer.control_size - _ACK_FIELDS)
+            needs = store.needs
+            room = self.offer.control_size - _ACK_FIELDS - len(needs)
+            report = pack_report(store.blocks, self.offer, room)
         settled = max(0, self._arrivals.settled(now))
-        return BlockStatus(settled, report, *progress, self._data_packets, self._largest)
+        return BlockStatus(settled, report, *progress, self._data_packets, self._largest, needs)

@@ -54,7 +54,7 @@ class Diagnosis:
         if now < self._probes_due:
             return []
         self._probes_due = now + _PROBE_PERIOD
-        heard = [peer.standing.largest for peer in self._histories if self.deaf(peer)]
+        heard = [peer.status.largest for peer in self._histories if self.deaf(peer)]
         sizes = set()
         for low in sorted(set(heard))[:2]:
             for shift in (0, 3, 6):
@@ -81,7 +81,7 @@ class Diagnosis:
             self._emit(Notice(code, message))
 
     def _check_hearing(self, peer: Peer, data_sent: int, seq: int, now: float) -> None:
-        history, heard = self._histories[peer], peer.standing.data_packets
+        history, heard = self._histories[peer], peer.status.data_packets
         silent = now - peer.heard_at > _PROBE_AFTER + ack_period(self._peers.gap)
         if heard != history.data_heard or silent or peer.phase == Phase.JOINING:
             history.restart(heard, data_sent, now)
@@ -89,12 +89,12 @@ class Diagnosis:
             if data_sent - history.data_sent >= _DEAF_PACKETS:
                 history.tested_by = seq
         elif history.probed_since is None:
-            if peer.standing.settled >= history.tested_by and now - history.since > _PROBE_AFTER:
+            if peer.status.settled >= history.tested_by and now - history.since > _PROBE_AFTER:
                 history.probed_since = now
         elif now - history.probed_since > _PROBING_SECONDS + 8 * self._peers.gap:
             history.restart(heard, data_sent, now)
-            if peer.standing.largest < self._full_size - 2:
-                self._peers.refuse(peer, Refusal.MTU, peer.standing.largest, now)
+            if peer.status.largest < self._full_size - 2:
+                self._peers.refuse(peer, Refusal.MTU, peer.status.largest, now)
                 self._tell(peer, "mtu", f"{peer}: {peer.reason}")
             elif "deaf" in history.told:
                 self._peers.refuse(peer, Refusal.DEAF, 0, now)

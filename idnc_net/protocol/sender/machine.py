@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from idnc_net.coding.schedulers import Scheduler
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Notice, Progress, Started, Summary
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts import Demand, Source
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.schedule.planner import Planner
@@ -227,9 +227,10 @@ class SenderMachine:
         table.review(now)
         needy = self._needy(now)
         preparing = [p for p in needy if p.phase < Phase.RECEIVING and not self._diagnosis.deaf(p)]
-        floor = min((max(p.standing.floor, source.oldest) for p in needy), default=source.oldest)
+        floor = min((max(p.status.floor, source.oldest) for p in needy), default=source.oldest)
         hurry = any(peer.phase == Phase.PREPARING for peer in preparing)
-        source.advance(now, floor, self._planner.cursor, hurry)
+        needs = [peer.status.needs for peer in needy]
+        source.advance(now, Demand(floor, self._planner.cursor, hurry, self._pacer.rate, needs))
         if self._started_at is None and not self._gathered(now):
             return
         assert self._started_at is not None
@@ -254,7 +255,7 @@ class SenderMachine:
         for peer in list(self._peers.active):
             if peer.phase >= Phase.FINISHING:
                 continue
-            if max(start, peer.standing.floor) < oldest:
+            if max(start, peer.status.floor) < oldest:
                 self._peers.refuse(peer, Refusal.LATE, 0, now)
             else:
                 needy.append(peer)
@@ -294,8 +295,8 @@ class SenderMachine:
         if not table.active:
             return
         rate = (self._outbox.wire_bytes - bytes_then) * 8 / (now - since)
-        slowest = sorted(table.active, key=lambda p: p.standing.done_bytes - p.standing.total_bytes)
-        lagging = slowest[0].standing
+        slowest = sorted(table.active, key=lambda p: p.status.done_bytes - p.status.total_bytes)
+        lagging = slowest[0].status
         total = self._source.offer.size
         self._events.append(
             Progress(
@@ -305,7 +306,7 @@ class SenderMachine:
                 rate,
                 len(table.peers),
                 sum(peer.verified for peer in table.peers.values()),
-                tuple(peer.status(self._began) for peer in slowest[:_SLOWEST_SHOWN]),
+                tuple(peer.describe(self._began) for peer in slowest[:_SLOWEST_SHOWN]),
             )
         )
 
@@ -342,6 +343,6 @@ class SenderMachine:
             outbox.plain_repairs,
             self._scheduler.fallbacks,
             self.ignored,
-            tuple(peer.status(self._began) for peer in self._peers.peers.values()),
+            tuple(peer.describe(self._began) for peer in self._peers.peers.values()),
         )
         self._events.append(self.summary)

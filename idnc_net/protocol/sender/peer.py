@@ -22,7 +22,7 @@ class Peer:
         self.state = PeerState()
         self.ack = ack
         self.ack_number = -1
-        self.standing = BlockStatus(0, b"", 0, 0, 0, 0, 0)
+        self.status = BlockStatus(0, b"", 0, 0, 0, 0, 0)
         self.joined_at = self.heard_at = now
         self.ended_at: float | None = None
         self.reason: str | None = None
@@ -57,11 +57,11 @@ class Peer:
         self.ack, self.heard_at = ack, now
         if departure:
             self.path.observe(ack, departure, now)
-        if ack.standing:
-            self.standing = ack.standing
-            self.state.update(ack.standing.settled, ack.standing.report)
+        if ack.status:
+            self.status = ack.status
+            self.state.update(ack.status.settled, ack.status.report)
 
-    def status(self, began: float) -> ReceiverStatus:
+    def describe(self, began: float) -> ReceiverStatus:
         return ReceiverStatus(
             self.name,
             self.host,
@@ -70,7 +70,7 @@ class Peer:
             max(0.0, 1 - self.ack.heard / max(1, self.ack.seq - self._first_seq + 1)),
             None if self.ended_at is None else self.ended_at - began,
             self.straggler,
-            self.standing.done_bytes,
-            self.standing.total_bytes,
+            self.status.done_bytes,
+            self.status.total_bytes,
             self.ack.wanted,
         )

@@ -85,7 +85,7 @@ class PeerTable:
     def end(self, peer: Peer, reason: str | None, now: float) -> None:
         peer.ended_at, peer.reason = now, reason
         self.active.remove(peer)
-        self._emit(Finished(peer.status(self._began)))
+        self._emit(Finished(peer.describe(self._began)))
 
     def refuse(self, peer: Peer, refusal: Refusal, detail: int, now: float) -> None:
         peer.refusal = refusal, detail

@@ -50,6 +50,7 @@ class Offer:
     data_start: int
     end: int | None  # None for a stream, like `size`
     size: int | None
+    format: int = 1  # what the blocks mean: see docs/protocol.md
 
     @property
     def control_size(self) -> int:
@@ -80,6 +81,7 @@ class BlockStatus:
     total_bytes: int
     data_packets: int
     largest: int  # the largest datagram heard
+    needs: bytes = b""
 
 
 @dataclass(slots=True)
@@ -92,7 +94,7 @@ class Ack:
     gaps: int  # runs of lost transmissions
     drops: int  # datagrams that the receiver's own socket dropped
     room: int  # datagrams that the receiver's socket can hold
-    standing: BlockStatus | None = None
+    status: BlockStatus | None = None
     name: str = ""
     place: bytes = b""  # the same for a receiver that has restarted
     reason: str = ""
@@ -221,9 +223,11 @@ def pack_ack(ack: Ack) -> bytes:
         "p": int(ack.phase),
         "c": [ack.seq, *times, ack.heard, ack.gaps, ack.drops, ack.room],
     }
-    if state := ack.standing:
+    if state := ack.status:
         progress = state.floor, state.done_bytes, state.total_bytes
         message["s"] = [state.settled, state.report, *progress, state.data_packets, state.largest]
+        if state.needs:
+            message["n"] = state.needs
     if ack.place:
         message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
     if not ack.wanted:
@@ -237,12 +241,13 @@ def unpack_ack(body: Buffer) -> Ack:
     message = _unpack(body)
     seq, arrived, held, *counts = map(_number, _fields(message.get("c"), 7))
     heard, gaps, drops, room = counts
-    standing, name, place = None, "", b""
+    status, name, place = None, "", b""
     if "s" in message:
         settled, report, *numbers = _fields(message["s"], 7)
-        standing = BlockStatus(
-            _number(settled, 0, seq), _typed(report, bytes), *map(_number, numbers)
-        )
+        floor, done, total, packets, largest = map(_number, numbers)
+        report, needs = _typed(report, bytes), _typed(message.get("n", b""), bytes)
+        settled = _number(settled, 0, seq)
+        status = BlockStatus(settled, report, floor, done, total, packets, largest, needs)
     if "hello" in message:
         hello = _fields(message["hello"], 2)
         name, place = _text(hello[0], MAX_NAME), _sized(hello[1], headers.RECEIVER_ID_SIZE)
@@ -257,7 +262,7 @@ def unpack_ack(body: Buffer) -> Ack:
         gaps,
         drops,
         room,
-        standing,
+        status,
         name,
         place,
         reason,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 
 from idnc_net.errors import TransferError, UsageError, describe
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts import Demand, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Descriptors, explained, is_ready, signature
 from idnc_net.storage.format import manifest, records
@@ -98,7 +98,7 @@ class FileSource(Source):
         length = digests_per_block(size) * records.DIGEST_SIZE
         return records.pack(block, self._digests[page * length : (page + 1) * length], size)
 
-    def advance(self, now: float, floor: int, cursor: int, hurry: bool) -> None:
+    def advance(self, now: float, demand: Demand) -> None:
         layout = self._layout
         if self._unchecked and now - self._checked_at >= _CHANGE_CHECK_PERIOD:
             self._checked_at, self._unchecked = now, False
@@ -112,8 +112,8 @@ class FileSource(Source):
             self.meta_ready = layout.data_start
             return
         self.meta_ready = layout.manifest_blocks + hashed // digests_per_block(layout.block_size)
-        ahead = (layout.chunk(hashed).first_block - cursor) * layout.block_size
-        if not self._hashing and (hurry or ahead < _HASH_AHEAD_BYTES):
+        ahead = (layout.chunk(hashed).first_block - demand.cursor) * layout.block_size
+        if not self._hashing and (demand.preparing or ahead < _HASH_AHEAD_BYTES):
             self._hashing = self._workers.submit(self._hash, hashed)
 
     def _hash(self, first: int) -> bytes:
@@ -162,11 +162,11 @@ class StreamSource(Source):
             return self._manifest[first * size : (first + count) * size]
         return self._ring.get(first, count)
 
-    def advance(self, now: float, floor: int, cursor: int, hurry: bool) -> None:
+    def advance(self, now: float, demand: Demand) -> None:
         if self._reading and self._reading.done():
             length, record = self._reading.result()
             end = self.data_ready + len(record) // self.offer.block_size
-            if end - self._ring.blocks > floor:
+            if end - self._ring.blocks > demand.floor:
                 return
             self._ring.put(self.data_ready, record)
             self._reading, self.data_ready = None, end

@@ -16,15 +16,15 @@ class Holder:
 
     def __init__(self, blocks, cells):
         self.state = self
-        self.state = dict(zip(blocks.tolist(), cells.tolist(), strict=True))
+        self.cell = dict(zip(blocks.tolist(), cells.tolist(), strict=True))
         oldest = blocks[cells == WANTS]
         self.wants = SimpleNamespace(oldest=oldest, count=len(oldest), end=headers.NUMBER_LIMIT)
 
     def cells(self, columns, _):
-        return np.array([self.state[block] for block in columns.tolist()], np.int8)
+        return np.array([self.cell[block] for block in columns.tolist()], np.int8)
 
     def decodes(self, code):
-        missing = [block for block in code if self.state[block] != HAS]
+        missing = [block for block in code if self.cell[block] != HAS]
         return missing if len(missing) == 1 else []
 
 
