@@ -12,6 +12,10 @@ from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 
 
+# What a receiver with no old data needs: every chunk that is neither zeros nor a repeat.
+NEEDS_ALL = b"\x01"
+
+
 class Demand(NamedTuple):
     """What a sender's receivers are waiting for, so that its source prepares the right blocks."""
 
@@ -41,6 +45,7 @@ class Source(ABC):
     oldest: int
     size: int  # bytes so far
     ended: bool = True  # False while a stream may still grow
+    growing: bool = False  # more blocks of files are being prepared
 
     @abstractmethod
     def read(self, first: int, count: int) -> Buffer:
