@@ -18,8 +18,10 @@ from idnc_net.events import (
     Offered,
     Progress,
     ReceiverStatus,
+    Scanning,
     Started,
     Summary,
+    Waiting,
 )
 
 if TYPE_CHECKING:
@@ -42,10 +44,12 @@ __all__ = [
     "Progress",
     "Receiver",
     "ReceiverStatus",
+    "Scanning",
     "Started",
     "Summary",
     "TransferError",
     "UsageError",
+    "Waiting",
     "receive",
     "send",
     "watch",

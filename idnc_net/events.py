@@ -18,6 +18,8 @@ class ReceiverStatus:
     done_bytes: int
     total_bytes: int
     wanted: bool  # False if nothing matched its --only; it then counts as verified
+    hook_failure: str | None = None  # what its --on-complete program did, if that failed
+    needed_bytes: int = 0  # what it lacked when it joined; in a dry run, what it would get
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,16 @@ class Listening(Event):
     group: str
     port: int
     interfaces: tuple[str, ...]
+    keyed: bool = False
+
+
+@dataclass(frozen=True)
+class Scanning(Event):
+    """A sender is still listing a large folder. The counts are of what it has found so far."""
+
+    kind = "scanning"
+    entries: int
+    size: int
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,18 @@ class Offered(Event):
     port: int
     interface: str
     feedback_port: int
+    keyed: bool = False
+
+
+@dataclass(frozen=True)
+class Waiting(Event):
+    """A sender is waiting for receivers. It comes after each join, and once a second."""
+
+    kind = "waiting"
+    joined: int
+    expected: int | None  # None if whoever answers is served
+    seconds_left: float
+    missing: tuple[str, ...] = ()  # the entries of --hosts that have not joined
 
 
 @dataclass(frozen=True)
@@ -107,6 +131,16 @@ class Summary(Event):
     fallbacks: int
     ignored_datagrams: int
     receivers: tuple[ReceiverStatus, ...]
+    # These four are disjoint parts of `size` that did not have to be sent.
+    present_bytes: int = 0  # every receiver had them already
+    zero_bytes: int = 0
+    repeated_bytes: int = 0
+    compression_saved_bytes: int = 0
+    missing: tuple[str, ...] = ()  # the entries of --hosts that never joined
+    expected: int | None = None  # how many --receivers or --hosts asked for
+    wait_seconds: float = 0.0  # the part of `seconds` that passed in waiting for joins
+    confirmed: bool = True  # False with --one-way, where `ok` only means that all was sent
+    dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
 
 
 @dataclass(frozen=True)
@@ -121,6 +155,8 @@ class Completed(Event):
     size: int
     received_bytes: int  # what came over the network; the rest was already on disk
     seconds: float
+    changed: bool = True  # False if everything was already as the sender has it
+    signer: str | None = None  # the fingerprint of the trusted key that signed it
 
 
 @dataclass(frozen=True)

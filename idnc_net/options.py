@@ -2,13 +2,14 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-from idnc_net.errors import UsageError
-from idnc_net.events import Event
+from idnc_net.errors import UsageError, describe
+from idnc_net.events import Event, Listening, Offered
 from idnc_net.keys.shared import read_secret
 from idnc_net.units import parse_rate
 
@@ -19,18 +20,51 @@ PathName = str | os.PathLike[str]
 P = ParamSpec("P")
 Options = TypeVar("Options")
 First = TypeVar("First")
+Item = TypeVar("Item", bound=PathName)
 Result = TypeVar("Result")
 
 # Below this, beacons alone would pass the cap.
 _MIN_RATE = 50e3
 # A peer may be silent for a few beacons or ACKs without anything being wrong.
 _MIN_TIMEOUT = 0.5
+# Parity for more loss than this would be over ten times the data.
+_MAX_EXPECTED_LOSS = 0.9
 
 
 def check_range(name: str, value: float | None, low: float, high: float = math.inf) -> None:
     if value is not None and not (low <= value <= high and math.isfinite(value)):
         allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise UsageError(f"{name} must be {allowed}, not {value:g}")
+
+
+def expand_home(path: PathName) -> PathName:
+    """No shell expands the `~` of a config file's value, a keyword or `--output=~/in`."""
+    return os.path.expanduser(path) if os.fspath(path)[:1] == "~" else path
+
+
+def _several(value: Item | Sequence[Item] | None) -> tuple[Item, ...]:
+    """A repeatable option's values, each once. One value needs no list around it."""
+    values = [value] if isinstance(value, str | os.PathLike) else value or ()
+    return tuple(dict.fromkeys(values))
+
+
+def _refuse_with(mode: str, why: str, **given: object) -> None:
+    for name, value in given.items():
+        if value:
+            raise UsageError(f"--{name.replace('_', '-')} does not go with {mode}: {why}")
+
+
+def _endpoint(text: str) -> tuple[str, int | None]:
+    """From HOST, HOST:PORT, an IPv6 address, or [ADDRESS]:PORT."""
+    match = re.fullmatch(r"(?:\[([^\s\[\]]+)\]|([^\s\[\]:/]+))(?::([0-9]{1,9}))?", text)
+    if match:
+        port = None if match[3] is None else int(match[3])
+        check_range("the sender's port", port, 1, 65535)
+        return match[1] or match[2], port
+    try:
+        return str(IPv6Address(text)), None
+    except ValueError:
+        raise UsageError(f"sender must be HOST, HOST:PORT or [IPV6]:PORT, not {text!r}") from None
 
 
 def _address(name: str, text: str) -> IPv4Address | IPv6Address:
@@ -44,11 +78,12 @@ def _address(name: str, text: str) -> IPv4Address | IPv6Address:
 class CommonOptions:
     group: str = "239.1.1.1"
     port: int = 7650
-    interface: str | None = None
+    interface: Any = None  # a name or an address, or a sequence of them
     key_file: PathName | None = None
     timeout: float = 30.0
     name: str | None = None
     dscp: int = 0
+    one_way: bool = False
     on_event: Callable[[Event], None] | None = None
 
     def __post_init__(self) -> None:
@@ -56,17 +91,32 @@ class CommonOptions:
             raise UsageError(f"group {self.group} is not a multicast address, such as 239.1.1.1")
         if "%" in self.group:
             raise UsageError(f"group {self.group} has a zone: name that with --interface")
-        if self.interface == "":
+        if "" in self.interfaces:
             raise UsageError("interface must not be empty")
+        if len(self.interfaces) == 1:
+            object.__setattr__(self, "interface", self.interfaces[0])
+        self._expand("key_file")
         check_range("port", self.port, 1, 65535)
         check_range("timeout", self.timeout, _MIN_TIMEOUT)
         check_range("dscp", self.dscp, 0, 63)
+
+    def _expand(self, *names: str) -> None:
+        for name in names:
+            if (path := getattr(self, name)) is not None:
+                object.__setattr__(self, name, expand_home(path))
+
+    @property
+    def interfaces(self) -> tuple[str, ...]:
+        """The names or addresses that were asked for. Empty leaves the choice to us."""
+        return _several(self.interface)
 
     @property
     def address(self) -> IPv4Address | IPv6Address:
         return _address("group", self.group)
 
     def emit(self, event: Event) -> None:
+        if isinstance(event, Listening | Offered):
+            event = replace(event, keyed=self.key_file is not None)
         if self.on_event:
             self.on_event(event)
 
@@ -89,6 +139,14 @@ class SendOptions(CommonOptions):
     block_size: int | None = None
     in_step: bool = False
     secondary: bool = True
+    compress: bool = True
+    exclude: str | Sequence[str] = ()
+    dry_run: bool = False
+    expect_loss: float = 0.05
+    rounds: int = 1  # 0: until stopped
+    unicast: bool = False
+    hosts: PathName | None = None
+    sign: PathName | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,6 +156,34 @@ class SendOptions(CommonOptions):
             check_range("rate, in bit/s,", self.bits_per_second, _MIN_RATE)
         if self.name is not None and (self.name in ("", ".", "..") or "/" in self.name):
             raise UsageError(f"name must be a plain file name, not {self.name!r}")
+        if "" in self.excludes:
+            raise UsageError("exclude must not be empty")
+        check_range("expect-loss", self.expect_loss, 0, _MAX_EXPECTED_LOSS)
+        check_range("rounds", self.rounds, 0)
+        self._check_one_way()
+        self._expand("hosts", "sign")
+
+    def _check_one_way(self) -> None:
+        if not self.one_way:
+            for name in ("expect_loss", "rounds"):
+                if getattr(self, name) != getattr(SendOptions, name):
+                    raise UsageError(f"--{name.replace('_', '-')} works only with --one-way")
+            return
+        _refuse_with(
+            "--one-way",
+            "it needs answers from the receivers",
+            receivers=self.receivers,
+            hosts=self.hosts,
+            unicast=self.unicast,
+            dry_run=self.dry_run,
+            in_step=self.in_step,
+        )
+        if self.rate is None:
+            raise UsageError("--one-way needs --rate, because no receiver can say what it can take")
+
+    @property
+    def excludes(self) -> tuple[str, ...]:
+        return _several(self.exclude)
 
     @property
     def bits_per_second(self) -> float:
@@ -121,6 +207,12 @@ class ReceiveOptions(CommonOptions):
     loss_burst: float | None = None
     ack_loss: float = 0.0
     seed: int | None = None
+    reuse: PathName | Sequence[PathName] = ()
+    archive: bool = False
+    delete: bool = False
+    sender: str | None = None
+    trust: PathName | Sequence[PathName] = ()
+    allow_older: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -135,6 +227,30 @@ class ReceiveOptions(CommonOptions):
         source = self.source_address
         if source and (source.is_multicast or source.version != self.address.version):
             raise UsageError(f"source must be a host's IPv{self.address.version} address")
+        if self.to is not None:
+            why = "it applies to the files in an output folder"
+            _refuse_with("--to", why, archive=self.archive, delete=self.delete)
+        if self.sender_endpoint and self.one_way:
+            _refuse_with("--one-way", "such a receiver transmits nothing", sender=self.sender)
+        for path in self.reuse_paths:
+            try:
+                os.stat(path)
+            except (OSError, ValueError) as error:
+                raise UsageError(f"cannot reuse {path}: {describe(error)}") from None
+        self._expand("output", "to")
+
+    @property
+    def reuse_paths(self) -> tuple[str, ...]:
+        return tuple(os.fspath(expand_home(path)) for path in _several(self.reuse))
+
+    @property
+    def trust_paths(self) -> tuple[str, ...]:
+        return tuple(os.fspath(expand_home(path)) for path in _several(self.trust))
+
+    @property
+    def sender_endpoint(self) -> tuple[str, int | None] | None:
+        """The host to ask directly, and its port if one was named."""
+        return None if self.sender is None else _endpoint(self.sender)
 
     @property
     def source_address(self) -> IPv4Address | IPv6Address | None:

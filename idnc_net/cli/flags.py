@@ -20,7 +20,7 @@ def add_shared(parser: Parser) -> None:
     add = parser.add_argument_group("network").add_argument
     add("--group", metavar="ADDRESS", help=f"IPv4 or IPv6 multicast group ({defaults.group})")
     add("--port", type=int, help=f"UDP port of the data ({defaults.port}); ACKs go to the next")
-    add("--interface", metavar="NAME", help="an interface's name or address")
+    add("--interface", action="append", metavar="NAME", help="a name or address; may be repeated")
     add("--key-file", metavar="FILE", help="encrypt and authenticate with this shared secret")
     gone = f"silence after which a peer counts as gone ({defaults.timeout:g})"
     add("--timeout", type=float, metavar="SECONDS", help=gone)

@@ -38,15 +38,24 @@ def _parser() -> Parser:
         description="Receive what idnc-send multicasts. A file under its real name is whole.",
         epilog=_EXAMPLES,
     )
+    toggle = argparse.BooleanOptionalAction
     add = parser.add_argument_group("what and where").add_argument
     add("--output", metavar="DIR", help=f"where files land (./{ReceiveOptions.output})")
-    add("--once", action=argparse.BooleanOptionalAction, help="exit after one transfer")
+    add("--once", action=toggle, help="exit after one transfer")
     add("--only", action="append", metavar="GLOB", help="take only these paths; may be repeated")
     size = argument(parse_size)
     add("--side-store", type=size, metavar="BYTES", help="memory for unwanted blocks (32Mi)")
     add("--to", metavar="FILE", help="write one transfer to this file or disk; - is stdout")
+    add("--reuse", action="append", metavar="PATH", help="also draw on this file, folder or disk")
+    add("--archive", action=toggle, help="keep owners, hard links, attributes and special files")
+    add("--delete", action=toggle, help="inside the folders sent, remove what the sender lacks")
     add("--on-complete", metavar="PROGRAM", help="run it with each verified transfer's paths")
     add("--hook-timeout", type=float, metavar="SECONDS", help=f"kill it then ({_HOOK_TIMEOUT:g})")
+    add = parser.add_argument_group("from whom").add_argument
+    add("--trust", action="append", metavar="FILE", help="take only what these public keys signed")
+    add("--allow-older", action=toggle, help="take a version that is older than the one here")
+    add("--sender", metavar="HOST[:PORT]", help="ask this sender directly, where multicast fails")
+    add("--one-way", action=toggle, help="take idnc-send --one-way, and transmit nothing")
     add("--source", metavar="ADDRESS", help="hear only this sender (source-specific multicast)")
     add("--name", help="what senders call this receiver (the host's name)")
     add("--socket-buffer", type=size, metavar="BYTES", help="to ask for (8Mi)")

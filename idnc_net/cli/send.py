@@ -36,9 +36,15 @@ def _parser() -> Parser:
     parser.add_argument(
         "paths", nargs="*", metavar="PATH", help="file, folder, disk, or - for stdin"
     )
+    toggle = argparse.BooleanOptionalAction
     add = parser.add_argument_group("what and to whom").add_argument
     add("--name", help="the name under which a single PATH, or stdin, lands")
     add("--watch", metavar="DIR", help="stay up, and send DIR whenever it changes")
+    add("--exclude", action="append", metavar="GLOB", help="leave these out; may be repeated")
+    add("--dry-run", action=toggle, help="show who would get how much, and send nothing")
+    add("--hosts", metavar="FILE", help="serve only these hosts, and start once all have joined")
+    add("--unicast", action=toggle, help="also serve receivers that ask with --sender")
+    add("--sign", metavar="FILE", help="sign with this Ed25519 key, for idnc-recv --trust")
     add("--receivers", type=int, metavar="N", help="start once N have joined")
     add(
         "--wait",
@@ -47,15 +53,20 @@ def _parser() -> Parser:
         help=f"longest wait for joins ({SendOptions.wait:g})",
     )
     add = parser.add_argument_group("how").add_argument
-    toggle = argparse.BooleanOptionalAction
     add("--rate", type=argument(parse_rate), help="cap, in bit/s on the wire: 100M, 100mbit, 1.5G")
+    add("--compress", action=toggle, help="compress with zstd where that helps (on)")
     add("--in-step", action=toggle, help="let the slowest receiver set everyone's pace")
     add("--ttl", type=int, help=f"1 stays on the link; add 1 for each router ({SendOptions.ttl})")
     add("--block-size", type=argument(parse_size), metavar="BYTES", help="(from the MTU: 1400)")
-    policies = "mwvs (default), greedy, mwc, mc, mc-search, rnd, uncoded, or package.module:name"
+    policies = "mwvs (default), rnc, greedy, mwc, mc, mc-search, rnd, uncoded, or module:name"
     add("--scheduler", metavar="NAME", help=policies)
     add("--norm", type=float, metavar="N", help=f"weights are (wants/q)^N ({SendOptions.norm:g})")
     add("--secondary", action=toggle, help="let repairs carry side information (on)")
+    add = parser.add_argument_group("with no way back").add_argument
+    add("--one-way", action=toggle, help="send with parity to idnc-recv --one-way; needs --rate")
+    loss = f"the share of packets that may be lost ({SendOptions.expect_loss:g})"
+    add("--expect-loss", type=float, metavar="P", help=loss)
+    add("--rounds", type=int, metavar="N", help="send N times, with fresh parity; 0: for ever (1)")
     flags.add_shared(parser)
     return parser
 
@@ -80,6 +91,8 @@ def _run(argv: list[str] | None) -> int:
     arguments = flags.parse(_parser(), "send", argv)
     if bool(arguments.paths) == (arguments.watch is not None):
         raise UsageError("name what to send: either paths, or a folder with --watch")
+    if arguments.dry_run and not arguments.paths:
+        raise UsageError("--dry-run does not go with --watch: name the folder as a path")
     return serve(partial(_send, arguments), daemon=not arguments.paths)
 
 
