@@ -11,6 +11,7 @@ from idnc_net.coding.state import WANTS, State
 
 COMPILED: bool = native.AVAILABLE
 NAMES = ("mwvs", "greedy", "mwc", "mc", "mc-search", "rnd", "uncoded")
+WIRE_NAMES = (*NAMES, "rnc")
 
 # Thrice the largest in the paper. By here nearly all weight has gone to the neediest receiver.
 MAX_NORM = 30

@@ -50,6 +50,7 @@ class Pacer:
         self.window_end = 0  # the first transmission number that must wait for more feedback
         self.pacing: list[Peer] = []
         self.rtt = 0.0
+        self.period = ack_period(0)  # between a receiver's unprompted ACKs
         self._cap = cap
         self._packet_size = packet_size
         self._in_step = in_step
@@ -80,7 +81,8 @@ class Pacer:
         records = self._records = {
             peer: self._records.get(peer) or _Record(paced_at=now) for peer in peers
         }
-        self.pacing, period = list(peers), ack_period(gap)
+        self.pacing = list(peers)
+        period = self.period = ack_period(gap)
         if not self._in_step and len(peers) > 1:
             self._judge_links(peers, gap, now)
             heard = [

@@ -70,6 +70,10 @@ class Path:
         self._congested_at = self._deep_at = -inf
 
     @property
+    def loss(self) -> float:
+        return self.losses.loss
+
+    @property
     def allowed(self) -> float:
         return self._ramp if self.capacity == inf else self.capacity
 

@@ -12,7 +12,8 @@ Address = tuple[str, int] | tuple[str, int, int, int]
 
 MAGIC = b"\x1d\x4e"
 VERSION = 1
-DATA, CODED, BEACON, ACK = 1, 2, 3, 4
+DATA, CODED, BEACON, ACK, LINEAR = 1, 2, 3, 4, 5
+BLOCK_KINDS = (DATA, CODED, LINEAR)
 SEALED = 0x80  # a flag in the type byte
 
 SESSION_SIZE = 8
