@@ -157,6 +157,7 @@ class Completed(Event):
     seconds: float
     changed: bool = True  # False if everything was already as the sender has it
     signer: str | None = None  # the fingerprint of the trusted key that signed it
+    repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
 
 
 @dataclass(frozen=True)

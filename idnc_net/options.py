@@ -14,6 +14,7 @@ from idnc_net.keys.shared import read_secret
 from idnc_net.units import parse_rate
 
 if TYPE_CHECKING:
+    from idnc_net.keys.signing import Signer, Trust
     from idnc_net.protocol.wire.sealing import Sealer
 
 PathName = str | os.PathLike[str]
@@ -181,6 +182,13 @@ class SendOptions(CommonOptions):
         if self.rate is None:
             raise UsageError("--one-way needs --rate, because no receiver can say what it can take")
 
+    def signer(self) -> "Signer | None":
+        if self.sign is None:
+            return None
+        from idnc_net.keys.files import read_signer
+
+        return read_signer(self.sign)
+
     @property
     def excludes(self) -> tuple[str, ...]:
         return _several(self.exclude)
@@ -246,6 +254,14 @@ class ReceiveOptions(CommonOptions):
     @property
     def trust_paths(self) -> tuple[str, ...]:
         return tuple(os.fspath(expand_home(path)) for path in _several(self.trust))
+
+    def trusted(self) -> "Trust | None":
+        if not self.trust_paths:
+            return None
+        from idnc_net.keys.files import read_public_keys
+        from idnc_net.keys.signing import Trust
+
+        return Trust(key for path in self.trust_paths for key in read_public_keys(path))
 
     @property
     def sender_endpoint(self) -> tuple[str, int | None] | None:

@@ -21,6 +21,6 @@ def read_secret(path: str | os.PathLike[str]) -> bytes:
     if len(secret) < MIN_SECRET_BYTES:
         raise UsageError(
             f"the key in {os.fspath(path)} is too short: it needs {MIN_SECRET_BYTES} characters "
-            "or more; make one with `head -c 32 /dev/urandom | base64`"
+            "or more; make one with `idnc-key new FILE`"
         )
     return secret
