@@ -2,7 +2,8 @@
 
 import enum
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgpack
@@ -14,6 +15,9 @@ from idnc_net.text import printable
 MAX_ENTRIES = 1_000_000
 MAX_PACKED_BYTES = 64 << 20
 MAX_UNPACKED_BYTES = 256 << 20
+TOO_LARGE = "the list of names is too large: send the folder in parts"
+# Signed 64-bit nanoseconds: from 1677 to 2262.
+MAX_TIME_NS = (1 << 63) - 1
 # 16 TiB: its digests take 1 GiB of memory on each side.
 MAX_SIZE = 1 << 44
 # Linux's own limits.
@@ -42,6 +46,17 @@ class Entry(NamedTuple):
     mtime_ns: int | None
     size: int = 0
     target: bytes = b""
+    allocated: int | None = None  # of a sparse file, the bytes on disk. Format 1 omits it.
+
+
+def with_content(entries: Iterable[Entry]) -> list[Entry]:
+    """The files that have bytes to send. A file's number is its position here."""
+    return [entry for entry in entries if entry.size or entry.kind == Kind.STREAM]
+
+
+def for_first_release(entries: Iterable[Entry]) -> list[Entry]:
+    """The entries as format 1 carries them."""
+    return [e if e.allocated is None else e._replace(allocated=None) for e in entries]
 
 
 def link_stays_inside(path: bytes, target: bytes) -> bool:
@@ -64,7 +79,7 @@ def check(entries: Sequence[Entry]) -> None:
     if not 0 < len(entries) <= MAX_ENTRIES:
         raise TransferError(f"a transfer holds 1 to {MAX_ENTRIES:,} entries")
     folders, seen = {b""}, set()
-    for kind, path, _, _, size, target in entries:
+    for kind, path, _, _, size, target, _ in entries:
         parent, _, name = path.rpartition(b"/")
         problem = None
         if name in (b"", b".", b"..") or b"\0" in name or path.startswith(b"/"):
@@ -92,29 +107,64 @@ def check(entries: Sequence[Entry]) -> None:
         raise TransferError(f"the transfer is larger than the limit of {MAX_SIZE >> 40} TiB")
 
 
+def _row(entry: Entry) -> tuple[object, ...]:
+    if entry.allocated is None:
+        return entry[:6]
+    return (*entry[:6], {"allocated": entry.allocated})
+
+
+def pack_rows(entries: Iterable[Entry]) -> bytes:
+    """The manifest before compression."""
+    rows = b"".join(map(msgpack.Packer().pack, map(_row, entries)))
+    if len(rows) > MAX_UNPACKED_BYTES:
+        raise TransferError(TOO_LARGE)
+    return rows
+
+
 def pack(entries: Iterable[Entry]) -> bytes:
-    rows = b"".join(map(msgpack.Packer().pack, entries))
-    packed = zlib.compress(rows, 1)
-    if len(rows) > MAX_UNPACKED_BYTES or len(packed) > MAX_PACKED_BYTES:
-        raise TransferError("the list of names is too large: send the folder in parts")
+    """Format 1's manifest. Its digest names a transfer in stored journals, so it must not vary."""
+    packed = zlib.compress(pack_rows(for_first_release(entries)), 1)
+    if len(packed) > MAX_PACKED_BYTES:
+        raise TransferError(TOO_LARGE)
     return packed
+
+
+def _allocated(later: list[object], size: int) -> int | None:
+    match later:
+        case [{"allocated": int(allocated)}, *_] if 0 <= allocated <= size:
+            return allocated
+    return None
 
 
 def _entry(row: object) -> Entry:
     match row:
-        case (int(kind), bytes(path), int(mode), int() | None as mtime, int(size), bytes(to), *_):
-            if 0 <= kind < len(_KINDS) and abs(mtime or 0) < 1 << 63:
-                return Entry(_KINDS[kind], path, mode & MODE_MASK, mtime, size, to)
+        case (int(kind), bytes(path), int(mode), int() | None as at, int(size), bytes(to), *later):
+            if 0 <= kind < len(_KINDS) and abs(at or 0) <= MAX_TIME_NS:
+                allocated = _allocated(later, size) if later else None
+                return Entry(_KINDS[kind], path, mode & MODE_MASK, at, size, to, allocated)
     raise ValueError("an entry has the wrong form")
 
 
-def unpack(packed: bytes) -> list[Entry]:
-    entries: list[Entry] = []
+@contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Turns whatever malformed bytes can raise into one TransferError."""
     try:
-        inflater = zlib.decompressobj()
-        rows = inflater.decompress(packed, MAX_UNPACKED_BYTES)
-        if not inflater.eof:
-            raise ValueError(f"it is cut short, or larger than {MAX_UNPACKED_BYTES >> 20} MiB")
+        yield
+    except (
+        TransferError,
+        ValueError,
+        TypeError,
+        OverflowError,
+        zlib.error,
+        msgpack.UnpackException,
+    ) as error:
+        raise TransferError(f"refused {what}: {error}") from error
+
+
+def unpack_rows(rows: bytes) -> list[Entry]:
+    """Entries that have passed `check`."""
+    entries: list[Entry] = []
+    with refusing("the manifest"):
         unpacker = msgpack.Unpacker(
             use_list=False,
             max_buffer_size=MAX_UNPACKED_BYTES,
@@ -134,13 +184,13 @@ def unpack(packed: bytes) -> list[Entry]:
         if end != len(rows):
             raise ValueError("it is cut short")
         check(entries)
-    except (
-        TransferError,
-        ValueError,
-        TypeError,
-        OverflowError,
-        zlib.error,
-        msgpack.UnpackException,
-    ) as error:
-        raise TransferError(f"refused the manifest: {error}") from error
     return entries
+
+
+def unpack(packed: bytes) -> list[Entry]:
+    with refusing("the manifest"):
+        inflater = zlib.decompressobj()
+        rows = inflater.decompress(packed, MAX_UNPACKED_BYTES)
+        if not inflater.eof:
+            raise ValueError(f"it is cut short, or larger than {MAX_UNPACKED_BYTES >> 20} MiB")
+    return unpack_rows(rows)

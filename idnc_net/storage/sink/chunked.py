@@ -6,7 +6,7 @@ from dataclasses import replace
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
-from idnc_net.storage.disk import write_at
+from idnc_net.storage.disk import closing, write_at
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.assembler import WORK_BYTES, Assembler, Context
 
@@ -30,6 +30,8 @@ class ChunkedAssembler(Assembler):
         self._undigested: set[int] = set()  # whole, and waiting for their digests
         self._digest_arrivals = 0
         self._surveying = False
+        target = self._target
+        self._has_data = any(target.has_part(f) or target.old_path(f) for f in target.files)
         self._journaled: tuple[float, int] | None = None  # the next time due, and bytes saved
         self._store.total_bytes = sum(layout.files[file].size for file in self._target.files)
 
@@ -41,8 +43,38 @@ class ChunkedAssembler(Assembler):
         context, staging = self._context, self._target.staging
         journal = staging.load() if staging else None
         same = journal is not None and replace(journal, held=[]) == context.identity
-        found = self._target.survey(self._match, context.cancellation)
-        return found, journal.held if journal and same else []
+        return self._find_chunks(), journal.held if journal and same else []
+
+    def _find_chunks(self) -> list[int]:
+        """The chunks that old files and parts hold. Old files that are right are kept."""
+        target, found = self._target, list[int]()
+        reusable: dict[int, list[int]] = {}
+        for file in target.files:
+            reusable[file] = []
+            if (old := target.open_old(file)) is not None:
+                with closing(old):
+                    reusable[file] = self._match(file, old)
+                if len(reusable[file]) == len(self._layout.chunks_of(file)) and target.may_keep(
+                    file
+                ):
+                    target.keep(file)
+                    found += reusable.pop(file)
+        target.check_space()
+        for file, chunks in reusable.items():
+            if chunks or target.has_part(file):
+                descriptor, size = target.descriptor(file), self._layout.files[file].size
+                if not target.in_place and os.fstat(descriptor).st_size > size:
+                    os.ftruncate(descriptor, size)
+                self._copy(file, chunks, descriptor)
+                found += self._match(file, descriptor)
+        return found
+
+    def _copy(self, file: int, chunks: list[int], part: int) -> None:
+        if chunks and (old := self._target.open_old(file)) is not None:
+            with closing(old):
+                for _, offset, length, _, _ in map(self._layout.chunk, chunks):
+                    self._context.cancellation.check()
+                    write_at(part, os.pread(old, length, offset), offset)
 
     def _match(self, file: int, descriptor: int) -> list[int]:
         matches = []
@@ -111,7 +143,7 @@ class ChunkedAssembler(Assembler):
 
     def work(self, now: float) -> bool:
         if self._store.phase == Phase.PREPARING:
-            if not self._target.has_data:
+            if not self._has_data:
                 self._begin(([], []))
             elif self._context.catalog.complete and not self._surveying:
                 self._surveying = True

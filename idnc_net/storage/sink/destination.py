@@ -5,7 +5,7 @@ import fnmatch
 import os
 import re
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from idnc_net.errors import TransferError, UsageError, describe
@@ -13,8 +13,7 @@ from idnc_net.protocol.wire.messages import KEY_SIZE
 from idnc_net.storage.disk import explained
 from idnc_net.storage.format import records
 from idnc_net.storage.format.journal import Journal
-from idnc_net.storage.format.layout import Layout
-from idnc_net.storage.format.manifest import Entry, Kind
+from idnc_net.storage.format.manifest import Entry, Kind, with_content
 from idnc_net.storage.sink.folder import FolderTarget
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
 from idnc_net.storage.sink.targets import DeviceTarget, PipeTarget, Target, open_device
@@ -60,6 +59,7 @@ class Destination:
         only: Sequence[str] = (),
     ) -> None:
         """Refuses at once what could never take a transfer."""
+        self.wants_annex = False
         self._only = only
         self._device = False
         self._pipe: int | None = None
@@ -109,29 +109,38 @@ class Destination:
             os.close(self._pipe)
             self._pipe = None
 
-    def open(self, layout: Layout, identity: Journal) -> Target | None:
+    def open(
+        self,
+        entries: Sequence[Entry],
+        key: bytes,
+        identity: Callable[[], Journal],
+        annex: bytes | None = None,
+    ) -> Target | None:
         """None if nothing is wanted. Runs in a worker thread."""
-        entries = select(layout.entries, self._only)
+        numbered = enumerate(with_content(entries))
+        entries = select(entries, self._only)
         if not entries:
             return None
         wanted = {entry.path for entry in entries}
-        files = {file: entry for file, entry in enumerate(layout.files) if entry.path in wanted}
+        files = {file: entry for file, entry in numbered if entry.path in wanted}
         with explained(f"write to {printable(self.place or self._pipe_label)}"):
             if self._to is None:
-                staging = Staging(self._output, layout.offer().key)
+                staging = Staging(self._output, key)
                 try:
-                    return FolderTarget(self._output, layout, entries, files, staging)
+                    target = FolderTarget(self._output, entries, files, staging)
                 except BaseException:
                     staging.close(Keep.EVERYTHING)
                     raise
+                target.reuse_root = self._output
+                return target
             contents = [entry for entry in entries if entry.kind in (Kind.FILE, Kind.STREAM)]
             if len(contents) != 1:
                 problem = f"--to takes one file, and {len(contents)} are on offer: pick with --only"
                 raise TransferError(problem)
-            return self._open_single(layout, contents[0], next(iter(files), None), identity)
+            return self._open_single(contents[0], next(iter(files), None), identity)
 
     def _open_single(
-        self, layout: Layout, entry: Entry, file: int | None, identity: Journal
+        self, entry: Entry, file: int | None, identity: Callable[[], Journal]
     ) -> Target:
         assert self._to
         if self._pipe is not None:
@@ -147,8 +156,8 @@ class Destination:
             else:
                 entry = entry._replace(path=os.path.basename(self._to))
                 files = {} if file is None else {file: entry}
-                target = FolderTarget(self._output, layout, [entry], files, staging)
-            staging.bind(identity, self._to)
+                target = FolderTarget(self._output, [entry], files, staging)
+            staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)
             raise

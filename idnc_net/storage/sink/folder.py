@@ -6,19 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from idnc_net.errors import TransferError
-from idnc_net.storage.disk import (
-    Cancellation,
-    Descriptors,
-    closing,
-    signature,
-    sync_filesystem,
-    write_at,
-)
+from idnc_net.storage.disk import Descriptors, closing, signature, sync_filesystem
 from idnc_net.storage.format import records
-from idnc_net.storage.format.layout import Layout
 from idnc_net.storage.format.manifest import Entry, Kind
 from idnc_net.storage.sink.staging import Keep, Staging
-from idnc_net.storage.sink.targets import Matcher, Target
+from idnc_net.storage.sink.targets import Target
 from idnc_net.text import printable
 from idnc_net.units import format_size
 
@@ -35,17 +27,14 @@ class FolderTarget(Target):
     def __init__(
         self,
         output: bytes,
-        layout: Layout,
         entries: Sequence[Entry],
         files: dict[int, Entry],
         staging: Staging,
     ) -> None:
         """`entries` are the wanted ones; `files` are those of them with blocks, by number."""
-        self.files = list(files)
-        self.label = os.fsdecode(output)
+        super().__init__(os.fsdecode(output), list(files))
         self.staging = self._staging = staging
         self._output = output
-        self._layout = layout
         self._entries = entries
         self._files = files
         self._parts = {entry.path: _part_name(entry) for entry in entries}
@@ -60,10 +49,6 @@ class FolderTarget(Target):
         except BaseException:
             os.close(self._root)
             raise
-        self.has_data = any(
-            entry.path in self._old or self._parts[entry.path] in self._staged
-            for entry in files.values()
-        )
 
     def _existing(self) -> dict[bytes, os.stat_result]:
         """The files and folders already in place. No symlink is followed to find them."""
@@ -93,7 +78,8 @@ class FolderTarget(Target):
         disk = os.fstatvfs(self._root)
         needed = 0
         for entry in entries:
-            needed += entry.size + -entry.size % disk.f_frsize
+            size = entry.size if entry.allocated is None else entry.allocated
+            needed += size + -size % disk.f_frsize
             if (part := self._parts[entry.path]) in self._staged:
                 needed -= os.lstat(part, dir_fd=self._staging.descriptor).st_blocks * 512
         free = (disk.f_bavail if os.geteuid() else disk.f_bfree) * disk.f_frsize
@@ -106,59 +92,63 @@ class FolderTarget(Target):
     def _open_old(self, path: bytes) -> int:
         return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=self._root)
 
+    def _open_part(self, file: int, flags: int) -> int:
+        part = self._parts[self._files[file].path]
+        try:
+            return self._staging.open(part, flags)
+        except PermissionError:  # an interrupted commit has given it its final mode
+            os.chmod(part, 0o600, dir_fd=self._staging.descriptor)
+            return self._staging.open(part, flags)
+
     def _open(self, file: int) -> int:
-        path = self._files[file].path
-        if path in self._kept:
-            return self._open_old(path)
-        truncate = os.O_TRUNC if self._layout.stream else 0
-        return self._staging.open(self._parts[path], os.O_RDWR | os.O_CREAT | truncate)
+        entry = self._files[file]
+        if entry.path in self._kept:
+            return self._open_old(entry.path)
+        truncate = os.O_TRUNC if entry.kind == Kind.STREAM else 0
+        return self._open_part(file, os.O_RDWR | os.O_CREAT | truncate)
 
     def descriptor(self, file: int) -> int:
         return self._descriptors.get(file)
 
-    def survey(self, match: Matcher, cancellation: Cancellation) -> list[int]:
-        found: list[int] = []
-        reusable: dict[int, list[int]] = {}
-        for file, entry in self._files.items():
-            if entry.path not in self._old:
-                continue
-            with suppress(PermissionError), closing(self._open_old(entry.path)) as old:
-                chunks = match(file, old)
-                whole = len(chunks) == len(self._layout.chunks_of(file))
-                status = self._old[entry.path]
-                # Its other names, perhaps outside the output, must keep their mode and time.
-                ours = status.st_nlink == 1 or _stamped(status, entry)
-                if whole and ours and status.st_size == entry.size:
-                    self._kept.add(entry.path)
-                    found += chunks
-                else:
-                    reusable[file] = chunks
-        self._check_space([entry for entry in self._entries if entry.path not in self._kept])
-        for file, entry in self._files.items():
-            part = self._parts[entry.path]
-            if entry.path in self._kept or not (part in self._staged or reusable.get(file)):
-                continue
-            if part in self._staged:
-                os.chmod(part, 0o600, dir_fd=self._staging.descriptor)
-            descriptor = self.descriptor(file)
-            if os.fstat(descriptor).st_size > entry.size:
-                os.ftruncate(descriptor, entry.size)
-            self._copy(entry, reusable.get(file, []), descriptor, cancellation)
-            found += match(file, descriptor)
-        return found
+    def open_current(self, file: int) -> int:
+        path = self._files[file].path
+        return self._open_old(path) if path in self._kept else self._open_part(file, os.O_RDONLY)
 
-    def _copy(self, entry: Entry, chunks: list[int], part: int, cancellation: Cancellation) -> None:
-        if chunks:
-            with closing(self._open_old(entry.path)) as old:
-                for _, offset, length, _, _ in map(self._layout.chunk, chunks):
-                    cancellation.check()
-                    write_at(part, os.pread(old, length, offset), offset)
+    def has_part(self, file: int) -> bool:
+        return self._parts[self._files[file].path] in self._staged
+
+    def old_path(self, file: int) -> bytes | None:
+        path = self._files[file].path
+        return os.path.join(self._output, path) if path in self._old else None
+
+    def open_old(self, file: int) -> int | None:
+        if (path := self._files[file].path) in self._old:
+            with suppress(PermissionError, FileNotFoundError):
+                return self._open_old(path)
+        return None
+
+    def may_keep(self, file: int) -> bool:
+        entry = self._files[file]
+        status = self._old.get(entry.path)
+        if status is None or status.st_size != entry.size or entry.kind == Kind.STREAM:
+            return False
+        # Its other names, perhaps outside the output, must keep their mode and time.
+        return status.st_nlink == 1 or _stamped(status, entry)
+
+    def keep(self, file: int) -> None:
+        self._kept.add(self._files[file].path)
+        if (part := self._descriptors.open.pop(file, None)) is not None:
+            os.close(part)
+
+    def check_space(self) -> None:
+        self._check_space([entry for entry in self._entries if entry.path not in self._kept])
 
     def commit(self) -> tuple[str, ...]:
         self._descriptors.close()
         folders = [entry for entry in self._entries if entry.kind == Kind.FOLDER]
         others = [entry for entry in self._entries if entry.kind != Kind.FOLDER]
         fresh = [entry for entry in others if entry.path not in self._kept]
+        self.changed = bool(fresh) or any(entry.path not in self._old for entry in folders)
         few = len(self._entries) <= _SYNC_EACH
         for entry in others:
             if entry.path in self._kept:

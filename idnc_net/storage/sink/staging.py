@@ -19,7 +19,7 @@ STALE_SECONDS = 7 * 24 * 3600
 # Receivers that share an output folder each take a slot of their own.
 _SLOTS = 256
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_JOURNAL, _BINDING = b"journal", b"binding"
+_JOURNAL, _BINDING, BLOCKS = b"journal", b"binding", b"blocks"
 
 
 class Keep(enum.Enum):
@@ -88,7 +88,7 @@ class Staging:
                     names.add(entry.name)
                 else:
                     os.unlink(entry.path)
-        return names - {_JOURNAL, _BINDING}
+        return names - {_JOURNAL, _BINDING, BLOCKS}
 
     def load(self, name: bytes = _JOURNAL) -> Journal | None:
         with suppress(FileNotFoundError), open(self.open(name, os.O_RDONLY), "rb") as file:
@@ -118,9 +118,9 @@ class Staging:
     def close(self, keep: Keep) -> None:
         with suppress(OSError):
             if keep == Keep.BINDING:
-                for part in self.parts():
-                    os.unlink(part, dir_fd=self.descriptor)
-            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL}:
+                for name in set(os.listdir(self.path)) - {_BINDING}:
+                    os.unlink(name, dir_fd=self.descriptor)
+            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL, BLOCKS}:
                 shutil.rmtree(self.path)
                 os.rmdir(self._root)
             else:

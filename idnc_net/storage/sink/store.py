@@ -104,7 +104,7 @@ class DiskStore(Store):
         if replace(layout.offer(), name=offer.name) != offer:
             raise TransferError("refused the manifest: it does not agree with the announcement")
         identity = Journal(records.digest(packed), offer.name, offer.block_size)
-        self._target = self._destination.open(layout, identity)
+        self._target = self._destination.open(layout.entries, offer.key, lambda: identity)
         return layout, identity
 
     def _begin(self, accepted: tuple[Layout, Journal]) -> None:

@@ -4,33 +4,58 @@ import errno
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 from idnc_net.errors import TransferError
-from idnc_net.storage.disk import Cancellation
+from idnc_net.events import Notice
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.text import printable
 from idnc_net.units import format_size
 
-# Given a file's number and a descriptor, the chunks of that file that the descriptor holds.
-Matcher = Callable[[int, int], list[int]]
-
 
 class Target(ABC):
-    """`survey` and `commit` run in a worker thread, while nothing else uses the target."""
+    """Files go by their number in `manifest.with_content`. One thread at a time may use it."""
 
-    files: list[int]  # the numbers of the wanted files that have blocks
-    label: str
     staging: Staging | None = None
     seekable = True
-    has_data = False  # so a survey may find chunks
+    in_place = False  # what is written replaces the old data at once, and holes are not zeros
+    reuse_root: bytes | None = None  # a folder whose other files may hold wanted content
+    changed = True  # after `commit`: False if everything was already as it should be
+
+    def __init__(self, label: str, files: list[int]) -> None:
+        self.label = label
+        self.files = files  # the wanted ones
+        self.notices: list[Notice] = []  # whoever shows them empties the list
 
     @abstractmethod
-    def descriptor(self, file: int) -> int: ...
+    def descriptor(self, file: int) -> int:
+        """Where the file's bytes go. The target closes it, perhaps at the next call."""
 
-    def survey(self, match: Matcher, cancellation: Cancellation) -> list[int]:
-        """The chunks that `descriptor` already holds, verified."""
-        return []
+    def open_current(self, file: int) -> int:
+        """Read what was written or kept. Any thread may call it, and closes the descriptor."""
+        raise OSError(errno.ESPIPE, os.strerror(errno.ESPIPE))
+
+    def has_part(self, file: int) -> bool:
+        """Whether `descriptor` holds data from an earlier attempt."""
+        return False
+
+    def old_path(self, file: int) -> bytes | None:
+        """The regular file that has the real name now."""
+        return None
+
+    def open_old(self, file: int) -> int | None:
+        """That file, if it can be read. The caller closes it."""
+        return None
+
+    def may_keep(self, file: int) -> bool:
+        """Whether the old file can stay, if its content proves identical."""
+        return False
+
+    def keep(self, file: int) -> None:
+        """The old file's content was verified. Only if `may_keep`."""
+        raise ValueError("this target keeps no files")
+
+    def check_space(self) -> None:  # noqa: B027
+        """Raise TransferError unless every file that is not kept fits."""
 
     @abstractmethod
     def commit(self) -> tuple[str, ...]:
@@ -46,8 +71,7 @@ class PipeTarget(Target):
     seekable = False
 
     def __init__(self, descriptor: int, label: str, file: int | None) -> None:
-        self.files = [] if file is None else [file]
-        self.label = label
+        super().__init__(label, [] if file is None else [file])
         self.used = False
         self._descriptor = os.dup(descriptor)
 
@@ -77,11 +101,10 @@ def open_device(path: bytes) -> int:
 class DeviceTarget(Target):
     """A block device, written in place."""
 
-    has_data = True
+    in_place = True
 
     def __init__(self, path: bytes, file: int | None, size: int, staging: Staging) -> None:
-        self.files = [] if file is None else [file]
-        self.label = os.fsdecode(path)
+        super().__init__(os.fsdecode(path), [] if file is None else [file])
         self.staging = staging
         self._descriptor = open_device(path)
         capacity = os.lseek(self._descriptor, 0, os.SEEK_END)
@@ -96,8 +119,11 @@ class DeviceTarget(Target):
     def descriptor(self, file: int) -> int:
         return self._descriptor
 
-    def survey(self, match: Matcher, cancellation: Cancellation) -> list[int]:
-        return [chunk for file in self.files for chunk in match(file, self._descriptor)]
+    def open_current(self, file: int) -> int:
+        return os.open(self.label, os.O_RDONLY)
+
+    def has_part(self, file: int) -> bool:
+        return True
 
     def commit(self) -> tuple[str, ...]:
         os.fsync(self._descriptor)

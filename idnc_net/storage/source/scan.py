@@ -11,12 +11,19 @@ from idnc_net.storage.format import manifest
 from idnc_net.storage.format.manifest import MODE_MASK, Entry, Kind
 from idnc_net.text import printable
 
+# Smaller holes make no difference to a space check.
+_SPARSE_BYTES = 1 << 20
+
 
 @dataclass
 class Tree:
     entries: list[Entry] = field(default_factory=list)
     origins: dict[bytes, tuple[bytes, Signature]] = field(default_factory=dict)  # of the files
     skipped: list[str] = field(default_factory=list)
+
+    def annex(self) -> bytes:
+        """What only exact mirrors need. Empty means that nothing is known."""
+        return b""
 
 
 def scan(
@@ -59,7 +66,9 @@ def _add(tree: Tree, origin: bytes, path: bytes) -> list[bytes]:
     if stat.S_ISREG(status.st_mode):
         if not os.access(origin, os.R_OK):
             os.close(os.open(origin, os.O_RDONLY))  # for the cause
-        tree.entries.append(Entry(Kind.FILE, path, mode, mtime, status.st_size))
+        on_disk = status.st_blocks * 512
+        allocated = on_disk if on_disk + _SPARSE_BYTES < status.st_size else None
+        tree.entries.append(Entry(Kind.FILE, path, mode, mtime, status.st_size, b"", allocated))
         tree.origins[path] = origin, signature(status)
     elif stat.S_ISBLK(status.st_mode) and named:
         with open(origin, "rb", buffering=0) as device:

@@ -52,7 +52,7 @@ def link(path, target):
 )
 def test_unsafe_manifests_are_refused(entries, cause):
     with pytest.raises(TransferError, match=cause):
-        manifest.unpack(manifest.pack(entries))
+        manifest.unpack_rows(b"".join(msgpack.packb(entry[:6]) for entry in entries))
 
 
 def test_oversized_and_damaged_manifests_are_refused(monkeypatch):
@@ -71,6 +71,12 @@ def test_oversized_and_damaged_manifests_are_refused(monkeypatch):
 def test_released_layout_of_a_manifest_and_no_setuid():
     rows = msgpack.packb([0, b"x", 0o6755, None, 3, b"", "a later field"])
     assert manifest.unpack(zlib.compress(rows)) == [Entry(Kind.FILE, b"x", 0o755, None, 3, b"")]
+
+
+def test_only_format_2_says_that_a_file_is_sparse():
+    sparse = [file(b"x", 9)._replace(allocated=4)]
+    assert manifest.unpack_rows(manifest.pack_rows(sparse)) == sparse
+    assert manifest.pack(sparse) == zlib.compress(msgpack.packb([0, b"x", 0o644, 0, 9, b""]), 1)
 
 
 JOURNAL_V1 = bytes.fromhex(
