@@ -5,7 +5,7 @@ from importlib import import_module
 
 def _load() -> bool:
     try:
-        for name in ("_branch", "_planner", "_xor"):
+        for name in ("_branch", "_gf256", "_planner", "_xor"):
             import_module(f"{__package__}.{name}")
     except ImportError:
         return False

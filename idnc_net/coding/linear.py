@@ -1,0 +1,135 @@
+"""Random linear coding within a group of blocks.
+
+A repair row is named by a 32-bit seed, from which both ends derive its coefficients.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from idnc_net.coding import gf256, native
+from idnc_net.coding.gf256 import Matrix
+
+field = gf256
+if native.AVAILABLE and not TYPE_CHECKING:
+    from idnc_net.coding import _gf256 as field
+
+Buffer = bytes | bytearray | memoryview
+
+MAX_WIDTH = 4096  # blocks in a group: with all of them missing, a decoder's matrix takes 32 MB
+_COLUMNS = np.arange(MAX_WIDTH, dtype=np.uint32)
+
+
+def _as_group(blocks: Buffer | Matrix, block_size: int) -> Matrix:
+    group = np.frombuffer(blocks, np.uint8).reshape(-1, block_size)
+    _check_width(len(group))
+    return group
+
+
+def _check_width(width: int) -> None:
+    if not 0 < width <= MAX_WIDTH:
+        raise ValueError(f"a group has 1 to {MAX_WIDTH} blocks, not {width}")
+
+
+def encode(blocks: Buffer | Matrix, block_size: int, seeds: Sequence[int]) -> Matrix:
+    """A repair row for each seed, from a group's blocks laid end to end."""
+    group = _as_group(blocks, block_size)
+    factors = field.coefficients(np.array(seeds, np.uint32), _COLUMNS[: len(group)])
+    rows = np.zeros((len(seeds), block_size), np.uint8)
+    field.multiply_add(rows, factors, group)
+    return rows
+
+
+class Decoder:
+    """Finds a group's missing blocks. Until `solve`, it works on coefficients alone."""
+
+    def __init__(self, missing: Sequence[int], block_size: int) -> None:
+        columns = sorted(set(missing))
+        if columns and not 0 <= columns[0] <= columns[-1] < MAX_WIDTH:
+            raise ValueError(f"a group's columns are 0 to {MAX_WIDTH - 1}")
+        self.lacking = count = len(columns)  # useful rows or blocks that have yet to come
+        self._block_size = block_size
+        self._columns = np.array(columns, np.uint32)
+        self._holes = {column: position for position, column in enumerate(columns)}
+        # Left, the equations in reduced echelon form. Right, how each was made from those given.
+        self._basis = np.zeros((count, 2 * count), np.uint8)
+        self._pivots = np.zeros(count, np.int64)
+        self._rows: dict[int, tuple[int, int]] = {}  # equation: seed and width
+        self._payloads = bytearray()
+        self._late_blocks: dict[int, int] = {}  # equation: column
+
+    @property
+    def held_bytes(self) -> int:
+        return len(self._payloads) + self._basis.nbytes
+
+    def add_row(self, seed: int, width: int, payload: Buffer | Matrix) -> bool:
+        """Keep a row over the first `width` columns, unless it tells nothing new."""
+        _check_width(width)
+        if len(payload) != self._block_size:
+            raise ValueError("a repair row is as long as a block")
+        if not self.lacking:
+            return False
+        factors = field.coefficients(np.array([seed], np.uint32), self._columns)[0]
+        if width <= self._columns[-1]:
+            factors[self._columns >= width] = 0
+        equation = self._add(factors)
+        if equation is not None:
+            self._rows[equation] = seed, width
+            self._payloads += memoryview(payload)  # type: ignore[arg-type]
+        return equation is not None
+
+    def add_block(self, column: int) -> bool:
+        """Note that a missing block is now held. False if the rows already determined it."""
+        position = self._holes.pop(column, None)
+        if position is None or not self.lacking:
+            return False
+        factors = np.zeros(len(self._columns), np.uint8)
+        factors[position] = 1
+        equation = self._add(factors)
+        if equation is not None:
+            self._late_blocks[equation] = column
+        return equation is not None
+
+    def _add(self, factors: Matrix) -> int | None:
+        count = len(factors)
+        rank = count - self.lacking
+        row = self._basis[rank]
+        row[:count] = factors
+        row[count + rank] = 1
+        if not field.eliminate(self._basis, self._pivots, rank):
+            row[:] = 0
+            return None
+        self.lacking -= 1
+        return rank
+
+    def solve(self, blocks: Buffer | Matrix) -> list[int]:
+        """Fill the holes among the group's blocks in place, and return their columns."""
+        if self.lacking:
+            raise ValueError(f"{self.lacking} more rows are needed")
+        if not self._holes:
+            return []
+        group = _as_group(blocks, self._block_size)
+        count = len(self._columns)
+        sums = np.empty((count, self._block_size), np.uint8)
+        sums[list(self._rows)] = self._without_held_blocks(group)
+        sums[list(self._late_blocks)] = group[list(self._late_blocks.values())]
+        recipes = self._basis[np.argsort(self._pivots)[list(self._holes.values())], count:]
+        found = np.zeros((len(recipes), self._block_size), np.uint8)
+        field.multiply_add(found, np.ascontiguousarray(recipes), sums)
+        holes = list(self._holes)
+        group[holes] = found
+        return holes
+
+    def _without_held_blocks(self, group: Matrix) -> Matrix:
+        seeds, widths = np.array(list(self._rows.values()), np.uint32).T.copy()
+        if max(widths.max(), self._columns[-1] + 1) > len(group):
+            raise ValueError("the group is narrower than its rows")
+        columns = _COLUMNS[: len(group)]
+        factors = field.coefficients(seeds, columns)
+        factors[:, self._columns] = 0
+        if widths.min() < len(group):
+            factors[columns >= widths[:, None]] = 0
+        rows = np.frombuffer(self._payloads, np.uint8).reshape(-1, self._block_size).copy()
+        field.multiply_add(rows, factors, group)
+        return rows
