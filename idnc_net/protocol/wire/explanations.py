@@ -18,6 +18,10 @@ def explain_drops(drops: int) -> str:
     )
 
 
+def explain_stall(disk: str) -> str:
+    return f"is waiting for its disk: {disk} does not answer"
+
+
 def explain_refusal(code: int, detail: int) -> str:
     if code == Refusal.LATE:
         return "joined too late: the sender no longer has that part of the stream"
@@ -33,4 +37,6 @@ def explain_refusal(code: int, detail: int) -> str:
         return "the sender had given this receiver up"
     if code == Refusal.DEAF:
         return "announcements arrive, but no data packets do: check for a filter on the path"
+    if code == Refusal.UNLISTED:
+        return "this receiver is not in the sender's --hosts file"
     return f"refused by the sender (code {code})"

@@ -1,4 +1,4 @@
-"""The two control messages, as msgpack maps. Unknown keys are ignored; known ones are checked."""
+"""The control messages, as msgpack maps. Unknown keys are ignored; known ones are checked."""
 
 import enum
 from dataclasses import dataclass
@@ -20,6 +20,12 @@ KEY_SIZE = 16
 MAX_GAP = 2.0
 # Fits the smallest IPv6 MTU with room to spare.
 _MAX_CONTROL = 1100
+# A stalled disk is named beside a report, so it gets little room.
+MAX_DISK_NAME = 60
+MARK_SIZE, _MAX_MARKS = 8, 4
+COOKIE_SIZE = 16
+# A request is padded to be longer than its reply, so that a forged one gains nothing.
+REQUEST_SIZE = 64
 
 
 class Phase(enum.IntEnum):
@@ -37,6 +43,7 @@ class Refusal(enum.IntEnum):
     MTU = 3
     DEAF = 4
     UNKNOWN = 5
+    UNLISTED = 6
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,9 @@ class Beacon:
     refuse: tuple[tuple[bytes, int, int], ...] = ()  # receiver, Refusal, detail
     bye: str | None = None  # the sender's last word: why it stops, or "" if all went well
     ask: tuple[bytes, ...] = ()  # a poll of these receivers only
+    transfer: bytes = b""  # the id of the transfer's first session, if this is another
+    fallback: bool = False  # only for receivers that know no later format
+    dry_run: bool = False
 
 
 @dataclass(slots=True)
@@ -99,6 +109,27 @@ class Ack:
     place: bytes = b""  # the same for a receiver that has restarted
     reason: str = ""
     wanted: bool = True  # False if it is DONE because it wanted nothing
+    marks: tuple[bytes, ...] = ()  # tell machines apart: this boot's, then the hardware's
+    dry_run: bool = False  # it has understood that it must write nothing
+    stalled: str = ""  # the disk that it is waiting for
+    hook_running: bool = False  # once DONE, as is the next field
+    hook_error: str = ""
+
+
+@dataclass(frozen=True)
+class Request:
+    """A receiver asks a sender directly. Without a cookie, it only asks what is on offer."""
+
+    cookie: bytes = b""
+    largest: int = 0  # the largest reply that has arrived, or 0 to ask for probes
+    copy: bytes = b""  # the group's session to copy to it, in place of a session of its own
+
+
+@dataclass(frozen=True)
+class Reply:
+    asker: bytes
+    transfer: bytes
+    cookie: bytes  # whoever repeats it has proved that it listens at its address
 
 
 def _unpack(body: Buffer) -> dict[Any, Any]:
@@ -162,6 +193,12 @@ def _micros(seconds: float) -> int:
     return max(0, round(seconds * 1e6))
 
 
+def _padded(message: dict[str, Any], size: int) -> bytes:
+    if size:
+        message["pad"] = bytes(max(0, size - len(msgpack.packb(message)) - 7))
+    return bytes(msgpack.packb(message))
+
+
 def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
     """With `size`, the message is padded to within two bytes of it, to probe a path."""
     offer = beacon.offer
@@ -172,6 +209,10 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "welcome": beacon.welcome,
         "release": beacon.release,
         "refuse": beacon.refuse,
+        "format": offer.format if offer.format > 1 else None,
+        "transfer": beacon.transfer,
+        "fallback": beacon.fallback,
+        "dry": beacon.dry_run,
     }
     message = {
         "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
@@ -180,12 +221,10 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
     }
     if beacon.bye is not None:
         message["bye"] = _cut(beacon.bye, MAX_REASON)
-    if size:
-        message["pad"] = bytes(max(0, size - len(msgpack.packb(message)) - 7))
-    return bytes(msgpack.packb(message))
+    return _padded(message, size)
 
 
-def _unpack_offer(value: object) -> Offer:
+def _unpack_offer(value: object, content_format: object) -> Offer:
     name, key, block_size, manifest_blocks, data_start, end, size = _fields(value, 7)
     top = headers.NUMBER_LIMIT - 1
     return Offer(
@@ -196,6 +235,7 @@ def _unpack_offer(value: object) -> Offer:
         _number(data_start, manifest_blocks, top),
         None if end is None else _number(end, data_start, top),
         None if end is None else _number(size),
+        _number(content_format, 1),
     )
 
 
@@ -203,7 +243,7 @@ def unpack_beacon(body: Buffer) -> Beacon:
     message = _unpack(body)
     refusals = (_fields(item, 3) for item in _typed(message.get("refuse", []), list))
     return Beacon(
-        _unpack_offer(message.get("offer")),
+        _unpack_offer(message.get("offer"), message.get("format", 1)),
         min(_number(message.get("gap")) / 1e6, MAX_GAP),
         _typed(message.get("poll", False), bool),
         _ids(message.get("welcome", [])),
@@ -214,6 +254,36 @@ def unpack_beacon(body: Buffer) -> Beacon:
         ),
         _text(message["bye"], MAX_REASON) if "bye" in message else None,
         _ids(message.get("ask", [])),
+        _sized(message["transfer"], headers.SESSION_SIZE) if "transfer" in message else b"",
+        _typed(message.get("fallback", False), bool),
+        _typed(message.get("dry", False), bool),
+    )
+
+
+def pack_request(request: Request) -> bytes:
+    message = {"cookie": request.cookie, "largest": request.largest, "copy": request.copy}
+    return _padded({key: value for key, value in message.items() if value}, REQUEST_SIZE)
+
+
+def unpack_request(body: Buffer) -> Request:
+    message = _unpack(body)
+    return Request(
+        _sized(message["cookie"], COOKIE_SIZE) if "cookie" in message else b"",
+        _number(message.get("largest", 0)),
+        _sized(message["copy"], headers.SESSION_SIZE) if "copy" in message else b"",
+    )
+
+
+def pack_reply(reply: Reply, size: int = 0) -> bytes:
+    return _padded({"reply": [reply.asker, reply.transfer, reply.cookie]}, size)
+
+
+def unpack_reply(body: Buffer) -> Reply:
+    asker, transfer, cookie = _fields(_unpack(body).get("reply"), 3)
+    return Reply(
+        _sized(asker, headers.RECEIVER_ID_SIZE),
+        _sized(transfer, headers.SESSION_SIZE),
+        _sized(cookie, COOKIE_SIZE),
     )
 
 
@@ -230,6 +300,14 @@ def pack_ack(ack: Ack) -> bytes:
             message["n"] = state.needs
     if ack.place:
         message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
+        if ack.marks:
+            message["marks"] = ack.marks
+        if ack.dry_run:
+            message["dry"] = True
+    if ack.stalled:
+        message["disk"] = _cut(ack.stalled, MAX_DISK_NAME)
+    if ack.hook_running or ack.hook_error:
+        message["hook"] = _cut(ack.hook_error, MAX_REASON)
     if not ack.wanted:
         message["wanted"] = False
     if ack.reason:
@@ -253,6 +331,8 @@ def unpack_ack(body: Buffer) -> Ack:
         name, place = _text(hello[0], MAX_NAME), _sized(hello[1], headers.RECEIVER_ID_SIZE)
     phase = Phase(_number(message.get("p"), 0, max(Phase)))
     reason = _text(message.get("why", ""), MAX_REASON)
+    marks = _typed(message.get("marks", []), list)[:_MAX_MARKS]
+    hook_error = _text(message["hook"], MAX_REASON) if "hook" in message else None
     return Ack(
         phase,
         seq,
@@ -267,4 +347,9 @@ def unpack_ack(body: Buffer) -> Ack:
         place,
         reason,
         _typed(message.get("wanted", True), bool),
+        marks=tuple(_sized(mark, MARK_SIZE) for mark in marks),
+        dry_run=_typed(message.get("dry", False), bool),
+        stalled=_text(message["disk"], MAX_DISK_NAME) if "disk" in message else "",
+        hook_running=hook_error == "",
+        hook_error=hook_error or "",
     )
