@@ -3,7 +3,7 @@
 
 BIN := .venv/bin
 PIP := $(BIN)/python -W 'ignore:Editable installation' -m pip --quiet --disable-pip-version-check
-PYX := $(shell find idnc_net -name '*.pyx' -o -name '*.pxi')
+PYX := $(shell find idnc_net -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$name && break; done)

@@ -1,0 +1,108 @@
+"""A program that was written against the first release keeps working."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from tests.promises.conftest import SIM
+
+HERE = Path(__file__).parent
+
+
+def example(release, page):
+    (code,) = re.findall(r"```python\n(.*?)```", (release / "docs" / page).read_text(), re.DOTALL)
+    return code
+
+
+def test_every_name_flag_and_parameter_is_still_there(python):
+    old, new = (json.loads(python(age, HERE / "describe.py")) for age in ("old", "new"))
+    assert "--key-file" in old["names"]["flags of send"]
+    for title, names in old["names"].items():
+        assert set(names) - set(new["names"][title]) == set(), title
+    for title, before in old["calls"].items():
+        after = new["calls"][title]
+        assert [parameter for parameter in before if parameter not in after] == [], title
+        in_order = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
+        assert after[: len(in_order)] == in_order, title
+        required = [p for p in after if p[2] is None and not p[1].startswith("VAR_")]
+        assert [parameter for parameter in required if parameter not in before] == [], title
+
+
+def test_every_command_and_extra_is_still_there(release):
+    old, new = (
+        tomllib.loads((root / "pyproject.toml").read_text())["project"]
+        for root in (release, HERE.parents[1])
+    )
+    assert old["scripts"].items() <= new["scripts"].items()
+    assert old["optional-dependencies"].keys() <= new["optional-dependencies"].keys()
+
+
+def shapes(value, path=""):
+    """The place and the type of every value in an event."""
+    if isinstance(value, dict):
+        return {shape for key in value for shape in shapes(value[key], f"{path}.{key}")}
+    if isinstance(value, list):
+        return {(path, list)}.union(*(shapes(item, f"{path}[]") for item in value))
+    return {(path, float if type(value) is int else type(value))}
+
+
+def test_json_events_keep_their_fields_and_a_hook_its_variables(lo, wrappers):
+    (lo.folder / "file").write_bytes(Random(0).randbytes(1_000_000))
+    (lo.folder / "hook").write_text('#!/bin/sh\nenv | grep ^IDNC_ > "$1.variables"\n')
+    (lo.folder / "hook").chmod(0o755)
+    seen, variables = {}, {}
+    for age, wrapper in wrappers.items():
+        receiver = lo.recv("--once", "--output", age, "--on-complete", "./hook", wrapper=wrapper)
+        sender = lo.send("file", "--receivers", 1, "--rate", "10M", wrapper=wrapper)
+        assert sender.wait() == receiver.wait() == 0
+        seen[age] = set()
+        for side, command in (("send", sender), ("recv", receiver)):
+            assert command.events()[-1]["event"] == "summary"
+            for event in command.events():
+                # Notices, and which of a progress event's fields are null, depend on the moment.
+                found = shapes(event, f"{side} {event['event']}")
+                if event["event"] == "progress":
+                    found = {path for path, _ in found}
+                if event["event"] != "notice":
+                    seen[age] |= found
+        lines = (lo.folder / age / "file.variables").read_text().splitlines()
+        variables[age] = dict(line.split("=", 1) for line in lines)
+    assert ("send summary.receivers[].verified", bool) in seen["old"]
+    assert seen["old"] - seen["new"] == set()
+    assert variables["old"].keys() <= variables["new"].keys()
+    assert variables["new"]["IDNC_SIZE"] == variables["old"]["IDNC_SIZE"] == "1000000"
+
+
+def test_every_import_in_the_old_manual_works(python, release):
+    manual = "".join(page.read_text() for page in sorted(release.rglob("*.md")))
+    manual += (release / "deploy/Dockerfile").read_text()
+    imports = set(re.findall(r"from idnc_net[\w.]* import \w+(?:, \w+)*", manual))
+    imports |= {f"import {name}" for name in re.findall(r'[`"](idnc_net\.[\w.]*[a-z])[`"]', manual)}
+    assert {"import idnc_net.coding.schedulers", "import idnc_net.cli.recv"} < imports
+    python("new", "-c", "\n".join(imports))
+
+
+def test_the_old_manuals_program_runs(lo, python, release):
+    (lo.folder / "file.bin").write_bytes(data := Random(0).randbytes(100_000))
+    code = example(release, "api.md").replace('interface="lo"', f'interface="lo", port={lo.port}')
+    assert "verified" in python("new", "-c", code)
+    assert (lo.folder / "inbox/file.bin").read_bytes() == data
+
+
+def test_the_old_manuals_scheduler_plans_in_the_simulator_and_on_the_wire(lo, python, release):
+    (lo.folder / "mine.py").write_text(example(release, "schedulers.md"))
+    run = [*SIM, "run", "--policy", "mine:pick", "--frames", 2, "--json"]
+    assert json.loads(python("new", *run))
+    (lo.folder / "file").write_bytes(data := Random(0).randbytes(300_000))
+    receiver = lo.recv("--once", "--loss", 0.2, "--seed", 1)
+    assert lo.send("file", "--scheduler", "mine:pick").wait() == receiver.wait() == 0
+    assert (lo.folder / "received/file").read_bytes() == data
+
+
+@pytest.mark.netns
+def test_the_old_manuals_testbed_program_runs(python, release):
+    assert python("new", "-c", example(release, "testbed.md") + "print('done')") == "done\n"
