@@ -51,7 +51,7 @@ class Pacer:
         self.pacing: list[Peer] = []
         self.rtt = 0.0
         self.period = ack_period(0)  # between a receiver's unprompted ACKs
-        self._cap = cap
+        self.cap = cap
         self._packet_size = packet_size
         self._in_step = in_step
         self._records: dict[Peer, _Record] = {}
@@ -62,7 +62,7 @@ class Pacer:
 
     @property
     def capped(self) -> bool:
-        return self.rate == self._cap
+        return self.rate == self.cap
 
     def blockers(self, seq: int) -> list[Peer]:
         """Those whose windows end before this transmission."""
@@ -100,7 +100,7 @@ class Pacer:
         allowed = min(peer.path.allowed for peer in self.pacing)
         if (now - self._began) % _DRAIN_PERIOD > _DRAIN_PERIOD - _DRAIN_SECONDS:
             allowed /= 2
-        self.rate = min(self._cap, allowed)
+        self.rate = min(self.cap, allowed)
         ends = self._window_ends(peers, gap)
         self.window_end = min(ends[peer] for peer in self.pacing)
         self._ends = ends
@@ -120,7 +120,7 @@ class Pacer:
     def _judge_links(self, peers: Sequence[Peer], gap: float, now: float) -> None:
         typical = sorted(peer.path.capacity for peer in peers)[len(peers) // 2]
         ramping = now - self._grew_at < _RAMP_PATIENCE + 4 * (self.rtt + gap)
-        reference = min(self._cap, typical, inf if ramping else self._peak)
+        reference = min(self.cap, typical, inf if ramping else self._peak)
         for peer in peers:
             record = self._records[peer]
             record.slow = peer.path.capacity * (_RECOVERED if record.slow else _SLOW) < reference

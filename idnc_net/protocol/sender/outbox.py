@@ -35,7 +35,8 @@ class Outbox:
         """With `size`, the datagram is padded to it."""
         around = headers.HEADER_SIZE + (headers.TAG_SIZE if self._sealer else 0)
         body = pack_beacon(beacon, max(0, size - around))
-        datagram = headers.header(headers.BEACON, self._session, self.seq) + body
+        kind = headers.BEACON if beacon.offer.format == 1 else headers.LATER_BEACON
+        datagram = headers.header(kind, self._session, self.seq) + body
         self._add(Burst(datagram, len(datagram)), 1)
 
     def add_work(self, work: Work, limit: int) -> int:
