@@ -1,4 +1,4 @@
-"""One transfer at one receiver: its phase, and when and what to acknowledge."""
+"""One transfer at one receiver: its phase, its events, and what its ACKs say."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,23 +9,30 @@ from idnc_net.protocol.contracts import Arrival, Store
 from idnc_net.protocol.receiver.arrivals import Arrivals
 from idnc_net.protocol.receiver.cache import Cache
 from idnc_net.protocol.receiver.decoder import Decoder
+from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
+from idnc_net.protocol.receiver.phases import CONDUCT, Alone
+from idnc_net.protocol.receiver.repair_wait import RepairWait
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.explanations import explain_drops, explain_refusal, notable_drops
+from idnc_net.protocol.wire.explanations import (
+    explain_drops,
+    explain_refusal,
+    explain_stall,
+    notable_drops,
+)
 from idnc_net.protocol.wire.headers import Buffer, Malformed, Packet
-from idnc_net.protocol.wire.messages import Ack, Beacon, BlockStatus, Phase, Refusal, pack_ack
+from idnc_net.protocol.wire.messages import (
+    MAX_DISK_NAME,
+    Ack,
+    Beacon,
+    BlockStatus,
+    Phase,
+    Refusal,
+    pack_ack,
+)
 from idnc_net.protocol.wire.report import pack_report
-from idnc_net.protocol.wire.timers import ack_period
 
-# A block report is ten times the size of the rest of an ACK, so it goes less often.
-_REPORT_PACKETS = 768
-_REPORT_GAP, _REPORT_PERIOD = 0.025, 0.25
-# A sender that has not answered yet may be a recording, or have a forged address.
-_JOIN_GAP = 0.02
-_MIN_GAP = 0.0002
 # What an ACK needs beside its report.
 _ACK_FIELDS = 150
-# Early ACKs come after this few packets, so that the sender's rate can double quickly.
-_FIRST_ACK_PACKETS = 12
 _PROGRESS_PERIOD = 0.1
 # A sender's repairs lie within this much of its newest block. Slots are at most a map's page.
 _CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
@@ -40,6 +47,8 @@ class ReceiverPolicy:
     timeout: float
     linger: float  # how long a finished transfer waits for its silent sender
     side_bytes: int = 32 << 20  # for unwanted blocks
+    marks: tuple[bytes, ...] = ()  # see Ack.marks
+    hooked: bool = False  # a hook follows each transfer, and its outcome is reported
 
 
 class Reception:
@@ -54,6 +63,9 @@ class Reception:
         now: float,
     ) -> None:
         self.session = packet.session
+        self.transfer = beacon.transfer or packet.session
+        self.dry_run = beacon.dry_run
+        self.hook_running, self.hook_error = False, ""
         self.id = receiver_id
         self.offer = beacon.offer
         self.origin = arrival.origin
@@ -70,23 +82,23 @@ class Reception:
         self._decoder: Decoder | None = None
         self._cache = Cache(self.offer.block_size, 0)
         self._arrivals = Arrivals(packet.seq)
-        self._first_seq = packet.seq
+        self._feedback = Feedback(self._arrivals, beacon)
         self._began = now
         self._newest = arrival
         self._drops = 0
         self._data_packets = self._largest = self._acks = 0
-        self.gap = beacon.gap
-        self._reason = ""
-        self._urgent = True
+        self._reason = self._stalled = ""
         self._busy = self._warned = self._told_drops = self._announced = False
-        self._acked_at = self._reported_at = -1e9
-        self._acked_seq = self._reported_seq = packet.seq - 1
         self._revision = self._rejected = 0
         self._progress = (now, 0)
 
     @property
     def running(self) -> bool:
-        return Phase.JOINING < self.phase < Phase.DONE
+        return CONDUCT[self.phase].running
+
+    @property
+    def gap(self) -> float:
+        return self._feedback.gap
 
     @property
     def accepted(self) -> bool:
@@ -99,7 +111,8 @@ class Reception:
             size, min(_CACHE_BYTES // size, _CACHE_SLOTS, self.offer.end or _CACHE_SLOTS)
         )
         self._decoder = Decoder(store, self._cache, size, self._policy.side_bytes)
-        self._urgent = True
+        self._repair_wait = RepairWait(store.blocks, self.offer.data_start)
+        self._feedback.urge()
 
     def handle_data(
         self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
@@ -110,7 +123,7 @@ class Reception:
             raise Malformed("a bad data packet")
         self._largest = max(self._largest, absorbed.largest + tag)
         self._data_packets += absorbed.end - start
-        if self._decoder and self.phase < Phase.FINISHING:
+        if self._decoder and CONDUCT[self.phase].takes_blocks:
             try:
                 self._decoder.take(absorbed, datagrams)
             except TransferError as error:
@@ -124,10 +137,12 @@ class Reception:
         self._largest = max(self._largest, size)
         newest = self._arrivals.note(packet.seq, 1, now)
         if newest:
-            self.gap = beacon.gap
-            self._urgent |= beacon.poll or self.id in beacon.ask or not self.running
+            self._feedback.follow(beacon)
+            if beacon.poll or self.id in beacon.ask or not self.running:
+                self._feedback.urge()
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
             self.phase, self.welcomed_at = Phase.PREPARING, now
+            self._feedback.welcomed = True
         for receiver, code, detail in beacon.refuse:
             if receiver == self.id:
                 self.fail(explain_refusal(code, detail))
@@ -151,16 +166,27 @@ class Reception:
     def fail(self, reason: str) -> None:
         if self.phase >= Phase.DONE:
             return
-        self.phase, self._reason, self._urgent = Phase.FAILED, reason, True
+        self.phase, self._reason = Phase.FAILED, reason
+        self._feedback.urge()
         self._release_store()
         self._emit(Failed(self.session.hex(), self.offer.name, self.origin[0], reason))
 
     def abandon(self, reason: str) -> None:
-        """The sender is gone. A copy that needs no more blocks is still finished."""
-        if self.phase == Phase.JOINING:
+        """The sender is gone."""
+        alone = CONDUCT[self.phase].alone
+        if alone is Alone.CLOSE:
             self.closed = True
-        elif self.phase != Phase.FINISHING:
+        elif alone is Alone.FAIL:
             self.fail(reason)
+
+    def leave(self) -> None:
+        """End without a word: another session of the transfer takes over, or it is not for us."""
+        self._release_store()
+        self.closed = True
+
+    def report_hook(self, error: str) -> None:
+        self.hook_running, self.hook_error = False, error
+        self._feedback.urge()
 
     def advance(self, now: float) -> None:
         if self.store and self.running:
@@ -168,10 +194,10 @@ class Reception:
                 self._follow_store(self.store, now)
             except TransferError as error:
                 self.fail(str(error))
-        silence = now - self.heard_at
-        if not self.running and self.phase != Phase.JOINING:
-            self.closed = self.dismissed or silence >= self._policy.linger
-        elif silence >= self._policy.timeout and self.phase != Phase.FINISHING:
+        silence, alone = now - self.heard_at, CONDUCT[self.phase].alone
+        if alone is Alone.LINGER:
+            self.closed |= self.dismissed or silence >= self._policy.linger
+        elif silence >= self._policy.timeout and alone is not Alone.GO_ON:
             self.abandon(f"the sender was silent for {self._policy.timeout:g} s")
             self.closed = True
         elif self.phase == Phase.JOINING and self.heard_at - self._began > _UNHEARD_AFTER:
@@ -185,26 +211,58 @@ class Reception:
         if store.rejected != self._rejected:
             self._rejected = store.rejected
             self._decoder.distrust()
-        session, (shown_at, shown_bytes) = self.session.hex(), self._progress
-        if store.accepted and not self._announced:
+        if store.stalled != self._stalled:
+            self._note_stall(store.stalled)
+        if store.accepted and not (self._announced or self.dry_run):
             self._announced = True
-            self._emit(Started(session, self.offer.name, self.offer.size))
+            self._emit(Started(self.session.hex(), self.offer.name, self.offer.size))
         if (store.revision, store.phase) != (self._revision, self.phase):
-            self._revision, self.phase, self._urgent = store.revision, store.phase, True
+            self._revision, self.phase = store.revision, store.phase
+            self._feedback.urge()
+        if self._decoder.received:
+            self._repair_wait.sample(now)
         if self.phase == Phase.DONE:
-            received = self._decoder.received * self.offer.block_size
-            self._release_store()
-            about = session, self.offer.name, self.origin[0]
-            if store.accepted:
-                seconds = now - (self.welcomed_at or self._began)
-                self._emit(Completed(*about, store.paths, store.total_bytes, received, seconds))
-            else:
-                self._emit(Notice("nothing_wanted", f"nothing in {self.offer.name} is wanted here"))
-        elif now - shown_at >= _PROGRESS_PERIOD and store.done_bytes != shown_bytes:
+            self._complete(store, self._decoder.received * self.offer.block_size, now)
+        else:
+            self._show_progress(store, now)
+
+    def _note_stall(self, disk: str) -> None:
+        self._stalled = disk
+        self._feedback.urge()
+        if disk:
+            self._told_drops = True  # they are the disk's doing
+            self._emit(Notice("disk_stalled", f"this host {explain_stall(disk)}"))
+
+    def _complete(self, store: Store, received: int, now: float) -> None:
+        self._release_store()
+        name, sender = self.offer.name, self.origin[0]
+        if self.dry_run:
+            self._emit(Notice("dry_run", f"{sender} compared {name}; nothing was changed"))
+        elif store.accepted:
+            self.hook_running = self._policy.hooked
+            self._emit(
+                Completed(
+                    self.session.hex(),
+                    name,
+                    sender,
+                    store.paths,
+                    store.total_bytes,
+                    received,
+                    now - (self.welcomed_at or self._began),
+                    changed=store.changed,
+                    repair_wait=self._repair_wait.mean(now),
+                )
+            )
+        else:
+            self._emit(Notice("nothing_wanted", f"nothing in {name} is wanted here"))
+
+    def _show_progress(self, store: Store, now: float) -> None:
+        shown_at, shown_bytes = self._progress
+        if now - shown_at >= _PROGRESS_PERIOD and store.done_bytes != shown_bytes:
             self._progress = now, store.done_bytes
             rate = max(0, store.done_bytes - shown_bytes) * 8 / (now - shown_at)
             total = None if self.offer.end is None else store.total_bytes
-            self._emit(Progress(session, store.done_bytes, total, rate))
+            self._emit(Progress(self.session.hex(), store.done_bytes, total, rate))
 
     def _release_store(self) -> None:
         self._decoder, self._busy = None, False
@@ -231,18 +289,11 @@ class Reception:
         return max(4, room)
 
     def _ack_due(self) -> float:
-        gap = max(self.gap, _JOIN_GAP if self.welcomed_at is None else _MIN_GAP)
-        fresh = self._arrivals.highest - self._acked_seq
-        early = max(_FIRST_ACK_PACKETS, (self._acked_seq - self._first_seq) // 2)
-        if self._urgent or fresh >= min(self._room() // 4, early):
-            return self._acked_at + gap
-        if not fresh or not self.running:
-            return float("inf")
-        return self._acked_at + max(ack_period(gap), 0 if fresh > 1 else _REPORT_PERIOD)
+        return self._feedback.due(self._room(), self.running)
 
     def deadline(self, now: float) -> float:
         """A timeout is at most a report period late, which saves tracking each one."""
-        return now if self._busy else min(self._ack_due(), now + _REPORT_PERIOD)
+        return now if self._busy else min(self._ack_due(), now + REPORT_PERIOD)
 
     def poll_ack(self, now: float) -> bytes | None:
         if self.closed or now < self._ack_due():
@@ -257,31 +308,29 @@ class Reception:
             arrivals.gaps,
             self._drops,
             self._room(),
-            self._status(now),
+            self._status(now) if self._feedback.acknowledge(now) else None,
             self._policy.name if hello else "",
             self._policy.place if hello else b"",
             self._reason,
             self.phase != Phase.DONE or self.accepted,
+            marks=self._policy.marks,
+            dry_run=self.dry_run,
+            stalled=self._stalled if self.running else "",
+            hook_running=self.hook_running,
+            hook_error=self.hook_error,
         )
-        self._acked_at, self._acked_seq, self._urgent = now, arrivals.highest, False
         self._acks += 1
         return headers.header(headers.ACK, self.session, self._acks) + self.id + pack_ack(ack)
 
-    def _status(self, now: float) -> BlockStatus | None:
-        store, highest, age = self.store, self._arrivals.highest, now - self._reported_at
-        if self.welcomed_at is None or not (
-            self._urgent
-            or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
-            or age >= max(_REPORT_PERIOD, 4 * ack_period(self.gap))
-        ):
-            return None
-        self._reported_at, self._reported_seq = now, highest
+    def _status(self, now: float) -> BlockStatus:
+        store = self.store
         report, needs, progress = b"", b"", (0, 0, 0)
         if store:
             progress = store.floor, store.done_bytes, store.total_bytes
-        if store and self.phase < Phase.FINISHING:
+        if store and CONDUCT[self.phase].takes_blocks:
             needs = store.needs
             room = self.offer.control_size - _ACK_FIELDS - len(needs)
+            room -= MAX_DISK_NAME + 8 if self._stalled else 0
             report = pack_report(store.blocks, self.offer, room)
         settled = max(0, self._arrivals.settled(now))
         return BlockStatus(settled, report, *progress, self._data_packets, self._largest, needs)
