@@ -14,7 +14,7 @@ MAGIC = b"\x1d\x4e"
 VERSION = 1
 DATA, CODED, BEACON, ACK, LINEAR = 1, 2, 3, 4, 5
 LATER_BEACON = 6  # a beacon of content format 2 or later, which the first release ignores
-# 7 to 9 belong to one-way transfers.
+ONE_WAY_BEACON, STRIPE = 7, 8
 REQUEST, REPLY = 10, 11  # a receiver asks a sender directly
 BLOCK_KINDS = (DATA, CODED, LINEAR)
 SEALED = 0x80  # a flag in the type byte
