@@ -18,7 +18,7 @@ help:
 	@echo 'make lint             run ruff and mypy, and check the layers'
 	@echo 'make fuzz             fuzz the parsers and state machines; ARGS="--seconds 60" for longer'
 	@echo 'make check-packaging  install each kind of package, and complete a transfer with it'
-	@echo 'make bench            compare with udpcast, UFTP and NORM; needs root'
+	@echo 'make bench            compare with udpcast, UFTP, NORM and rsync; needs root'
 	@echo 'make env              only put the commands in .venv/bin'
 
 demo: env

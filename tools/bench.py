@@ -1,66 +1,67 @@
-"""Runs idnc-net beside udpcast, UFTP and NORM in the testbed. Needs root, and installs nothing.
+"""Runs idnc-net beside udpcast, UFTP, NORM and rsync in the testbed. Needs root.
 
-A full run rewrites the tables in docs/performance.md and the chart beside it. A run with fewer
-rows, tools, runs or bytes only prints its tables, unless --page names a page.
+Each row that runs with all its tools and bytes is saved. A run of every row, or --write, then
+makes the tables in docs/performance.md and the picture beside it from the saved rows.
 """
 
 import argparse
 import os
 import platform
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import bench_report
-from bench_report import Cell, Measurements
-from bench_rows import BARE, OURS, ROWS, Row
-from peers import BareLoop, Norm, Peer, Udpcast, UdpcastFec, Uftp
+from benchmark import figures, goals, page, picture, rows
+from benchmark.entrant import Entrant
+from benchmark.figures import Cell, Figures, Measurements
+from benchmark.peers import PEERS
+from benchmark.rows import ROWS, Row
+from benchmark.variants import VARIANTS, Variant
 
 from idnc_net import __version__
 from idnc_net.cli.common import EXIT_FAILED, EXIT_OK, Parser, argument, run_command
-from idnc_net.errors import UsageError, describe
-from idnc_net.testbed import report, runner, values
-from idnc_net.testbed.results import Result, Run
-from idnc_net.testbed.system import HarnessError, interrupt_on_stop_signals, require_root
-from idnc_net.testbed.tool import IdncNet, Tool
+from idnc_net.errors import IdncError, UsageError, describe
+from idnc_net.testbed import runner, values
+from idnc_net.testbed.lease import DEFAULT_SCRATCH
+from idnc_net.testbed.results import Result
+from idnc_net.testbed.system import interrupt_on_stop_signals, require_root
 from idnc_net.text import printable, read_text
 
 ROOT = Path(__file__).resolve().parent.parent
-TOOLS: tuple[Tool, ...] = (IdncNet(), Udpcast(), UdpcastFec(), Uftp(), Norm(), BareLoop())
+TOOLS: dict[str, Entrant] = {tool.name: tool for tool in (*VARIANTS, *PEERS)}
+ON_REQUEST = (rows.FIRST_RELEASE, rows.SIGNED, rows.RNC, rows.UNCODED)
 # The fewest runs whose median ignores an outlier.
 RUNS = 3
 # The bare loop has no flow control. If much of its data is dropped, it shows no real ceiling.
 BARE_MIN_DELIVERED = 0.9
+_PROGRESS = "{seconds:6.2f} s, {megabytes:8.3f} MB, air {air:.3f}, receiver {receiver_cpu:.2f} s"
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    listing = "\n".join(f"  {row.name:<9} {row.title()}" for row in ROWS)
-    parser = Parser(prog="bench.py", description=__doc__, epilog=f"rows:\n{listing}")
-    rows, tools = [row.name for row in ROWS], [tool.name for tool in TOOLS]
-    parser.add_argument("--rows", nargs="+", choices=rows, default=rows, metavar="ROW")
-    parser.add_argument("--tools", nargs="+", choices=tools, default=tools)
-    parser.add_argument("--runs", type=argument(values.whole(1, 100)), default=RUNS)
-    parser.add_argument(
-        "--scale", type=argument(values.share), default=1, help="shrink every file, for a trial"
-    )
-    parser.add_argument("--page", type=Path, help="the page to write; the chart goes beside it")
-    parser.add_argument(
-        "--output",
-        type=Path,
-        default=ROOT / "build" / "bench",
-        metavar="DIR",
-        help="where every run's figures and logs go (build/bench)",
-    )
+    listing = "\n".join(f"  {row.name:<14} {row.title()}" for row in ROWS)
+    epilog = f"rows:\n{listing}\n\ntools:\n  {' '.join(TOOLS)}"
+    parser = Parser(prog="bench.py", description=__doc__, epilog=epilog)
+    add = parser.add_argument
+    add("--rows", nargs="+", choices=[row.name for row in ROWS], metavar="ROW", help="(all)")
+    add("--tools", nargs="+", choices=TOOLS, metavar="TOOL", help="only these of a row's tools")
+    add("--also", nargs="+", choices=ON_REQUEST, default=[], help="add these to each row")
+    add("--runs", type=argument(values.whole(1, 100)), default=RUNS, help="(%(default)s)")
+    add("--scale", type=argument(values.share), default=1, help="shrink the noise, for a trial")
+    add("--write", action="store_true", help="write the page; without --rows, run nothing first")
+    add("--page", type=Path, default=ROOT / "docs/performance.md", help="(docs/performance.md)")
+    where = "for saved rows, logs, fetched data and the row on disk (build/bench)"
+    add("--output", type=Path, default=ROOT / "build/bench", metavar="DIR", help=where)
     arguments = parser.parse_args(argv)
-    everything = {*rows, *tools} == {*arguments.rows, *arguments.tools}
-    if not arguments.page and everything and arguments.runs >= RUNS and arguments.scale == 1:
-        arguments.page = ROOT / "docs" / "performance.md"
+    arguments.output = arguments.output.absolute()
+    arguments.saves = not (arguments.tools or arguments.also) and arguments.scale == 1
+    if arguments.rows is None:
+        arguments.rows = [] if arguments.write else [row.name for row in ROWS]
+        arguments.write |= arguments.saves and arguments.runs >= RUNS
     return arguments
 
 
 def failure(result: Result) -> str | None:
-    if result.tool != BARE:
+    if result.tool != rows.BARE:
         return result.problems[0] if result.problems else None
     if result.sender.exit_code != 0:
         return result.problems[0]
@@ -68,75 +69,94 @@ def failure(result: Result) -> str | None:
     return f"a receiver got only {least:.0%}" if least < BARE_MIN_DELIVERED else None
 
 
-def measure(rows: Sequence[Row], tools: Sequence[Tool], repeats: int, output: Path) -> Measurements:
-    measurements = {row: {t.name: Cell() for t in tools if row.suits(t.name)} for row in rows}
-    runs: list[Run] = []
-    for row, cells in measurements.items():
-        entrants = [tool for tool in tools if tool.name in cells]
-        for repeat in range(1, repeats + 1):
-            for tool in entrants:
-                logs = runner.Options(logs=output / "logs" / f"{row.name}-{tool.name}-{repeat}")
-                try:
-                    result = runner.run(row.scenario(tool.name, repeat), tool, logs)
-                except HarnessError as error:
-                    problem: str | None = str(error)
-                else:
-                    problem = failure(result)
-                    runs.append(Run({"row": row.name, "tool": tool.name}, repeat, result))
-                    (output / "results.json").write_text(report.to_json(runs))
-                if problem:
-                    cells[tool.name].failures.append(problem)
-                    outcome = f"FAILED: {printable(problem)}"
-                else:
-                    cells[tool.name].good.append(result)
-                    outcome = f"{result.seconds:6.2f} s, air {result.air:.3f}"
-                print(f"{row.name:<9} run {repeat} {tool.name:<12} {outcome}", file=sys.stderr)
-            # Each repeat starts with another tool, so that none always follows the same one.
-            entrants = entrants[1:] + entrants[:1]
-    return {row: cells for row, cells in measurements.items() if cells}
+def run_once(row: Row, tool: Entrant, repeat: int, output: Path, cell: Cell) -> None:
+    options = runner.Options(
+        scratch=output if row.on_disk else DEFAULT_SCRATCH,
+        logs=output / "logs" / f"{row.name}-{tool.name}-{repeat}",
+    )
+    try:
+        scenario = row.scenario(isinstance(tool, Variant), repeat, output / "cases")
+        result = runner.run(tool.adapt(scenario), tool, options)
+        problem = failure(result)
+    except IdncError as error:
+        problem = str(error)
+    if problem:
+        cell.failures.append(problem)
+    else:
+        cell.samples.append(figures.sample(row, result))
+    outcome = f"FAILED: {printable(problem)}" if problem else _PROGRESS.format_map(cell.samples[-1])
+    print(f"{row.name:<13} run {repeat} {tool.name:<17} {outcome}", file=sys.stderr)
 
 
-def conditions(repeats: int) -> str:
+def measure(row: Row, arguments: argparse.Namespace) -> Figures:
+    names = [name for name in row.tools if name in (arguments.tools or TOOLS)]
+    names += [name for name in arguments.also if name not in names and rows.OURS in row.tools]
+    skipped = {name: why for name in names if (why := TOOLS[name].prepare(arguments.output))}
+    names = [name for name in names if name not in skipped]
+    cells = {name: Cell() for name in names}
+    for repeat in range(1, arguments.runs + 1):
+        for name in names:
+            if repeat <= row.runs(name, arguments.runs):
+                run_once(row, TOOLS[name], repeat, arguments.output, cells[name])
+        # Each repeat starts with another tool, so that none always follows the same one.
+        names = names[1:] + names[:1]
+    return Figures(conditions(), cells, skipped)
+
+
+def conditions() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return (
         f"idnc-net {__version__}, Python {platform.python_version()}, "
         f"Linux {platform.release().partition('-')[0]}. All hosts share "
-        f"{len(os.sched_getaffinity(0))} cores ({next(models, platform.machine())}). "
-        f"Runs of each tool: {repeats}."
+        f"{len(os.sched_getaffinity(0))} cores ({next(models, platform.machine())})."
     )
 
 
-def page_with(page: Path, block: str) -> str:
-    return bench_report.with_block(read_text(page) if page.exists() else "", block)
+def saved_path(row: Row, output: Path) -> Path:
+    return output / "rows" / f"{row.name}.json"
+
+
+def page_with(path: Path, block: str) -> str:
+    return page.with_block(read_text(path) if path.exists() else "", block)
+
+
+def write(path: Path, output: Path) -> Measurements:
+    paths = {row: saved_path(row, output) for row in ROWS}
+    saved = {row: figures.load(file) for row, file in paths.items() if file.exists()}
+    if not saved:
+        raise UsageError(f"no row is saved in {output}; run some first")
+    if absent := [row.name for row in ROWS if row not in saved]:
+        print(f"the page lacks rows that were never saved: {' '.join(absent)}", file=sys.stderr)
+    path.write_text(page_with(path, page.markdown(saved)), encoding="utf-8")
+    if not picture.draw(saved, path.with_suffix(".png")):
+        print("the picture was not drawn, since it needs some of those", file=sys.stderr)
+    return saved
 
 
 def benchmark(arguments: argparse.Namespace) -> int:
-    require_root()
+    if arguments.rows:
+        require_root()
     interrupt_on_stop_signals()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    if page := arguments.page:
+    if arguments.write:
         # A mistake here should show now, and not after all the runs.
-        page.parent.mkdir(parents=True, exist_ok=True)
-        page_with(page, "")
-    rows = [row.scaled(arguments.scale) for row in ROWS if row.name in arguments.rows]
-    tools, skipped = [], {}
-    with tempfile.TemporaryDirectory() as folder:
-        for tool in (tool for tool in TOOLS if tool.name in arguments.tools):
-            if isinstance(tool, Peer) and (reason := tool.prepare(Path(folder))):
-                skipped[tool.name] = reason
-                print(f"skipping {tool.name}: {reason}", file=sys.stderr)
-            else:
-                tools.append(tool)
-        measurements = measure(rows, tools, arguments.runs, arguments.output)
-    if not measurements:
+        arguments.page.parent.mkdir(parents=True, exist_ok=True)
+        page_with(arguments.page, "")
+    measurements: Measurements = {}
+    for row in (row.scaled(arguments.scale) for row in ROWS if row.name in arguments.rows):
+        if (measured := measure(row, arguments)).cells:
+            measurements[row] = measured
+            if arguments.saves:
+                figures.save(measured, saved_path(row, arguments.output))
+    if arguments.rows and not measurements:
         raise UsageError("none of these tools can run any of these rows")
-    block = bench_report.markdown(measurements, conditions(arguments.runs), skipped)
-    print(block)
-    if page:
-        page.write_text(page_with(page, block), encoding="utf-8")
-        bench_report.chart(measurements, page.with_suffix(".png"))
-    failed = any(cells[OURS].failures for cells in measurements.values() if OURS in cells)
+    if arguments.write:
+        saved = write(arguments.page, arguments.output)
+        measurements = measurements or saved
+    print(page.markdown(measurements), goals.verdicts(measurements), sep="\n\n")
+    cells = [item for each in measurements.values() for item in each.cells.items()]
+    failed = any(cell.failures for tool, cell in cells if tool.startswith(rows.OURS))
     return EXIT_FAILED if failed else EXIT_OK
 
 

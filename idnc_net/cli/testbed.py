@@ -29,6 +29,8 @@ examples:
 _SHORTHANDS = (
     ("--receivers", "receivers.count", "N", "number of receivers (4)"),
     ("--size", "data.size", "SIZE", "size of the data (20M)"),
+    ("--data", "data.path", "PATH", "send this file or folder instead of random bytes"),
+    ("--previous", "data.previous", "DIR", "each receiver starts with this folder's contents"),
     ("--loss", "receivers.loss", "P", "each receiver's loss, both ways (0)"),
     ("--loss-burst", "receivers.loss_burst", "PACKETS", "mean length of a burst of losses"),
     ("--feedback-loss", "receivers.feedback_loss", "P", "loss on the way back (as --loss)"),
@@ -120,7 +122,8 @@ def _list_runs(experiment: scenario_file.Experiment) -> None:
         scenario = point.scenario
         print(
             f"{experiment.repeats} x {len(scenario.receivers)} receivers, "
-            f"{scenario.data.size} bytes, {len(scenario.faults)} faults",
+            f"{printable(scenario.data.path) or f'{scenario.data.size} bytes'}, "
+            f"{len(scenario.faults)} faults",
             *filter(None, [report.label(point.settings)]),
             sep=": ",
         )

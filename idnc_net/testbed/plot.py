@@ -11,20 +11,27 @@ from matplotlib.ticker import MaxNLocator
 from idnc_net.testbed.report import label, setting_text
 from idnc_net.testbed.results import Result, Run
 
+_MEASURES: dict[str, Callable[[Result], float | None]] = {
+    "seconds": lambda result: result.seconds,
+    "air (bytes sent / size of the data)": lambda result: result.air,
+    "a receiver's CPU seconds": lambda result: result.receiver_cpu,
+    "seconds from a block's loss to its repair": lambda result: result.repair_wait,
+}
+
 
 def draw(runs: Sequence[Run], title: str, path: Path) -> None:
-    """A sweep shows time and air over its first key; otherwise, when each receiver finished."""
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    """A sweep shows each measure over its first key; otherwise, when each receiver finished."""
+    figure = Figure(figsize=(10, 7 if runs[0].settings else 4.5), layout="constrained")
     failed = sum(not run.result.ok for run in runs)
     note = f" ({failed} of {len(runs)} runs failed)" if failed else ""
     figure.suptitle(_literal(title) + note)
     if runs[0].settings:
-        time, air = figure.subplots(1, 2)
-        _sweep(time, runs, "seconds", lambda result: result.seconds)
-        _sweep(air, runs, "air (bytes sent / size of the data)", lambda result: result.air)
+        for position, (name, measure) in enumerate(_MEASURES.items(), 1):
+            if any(measure(run.result) is not None for run in runs):
+                _sweep(figure.add_subplot(2, 2, position), runs, name, measure)
         if len(runs[0].settings) > 1:
-            handles, names = time.get_legend_handles_labels()
-            figure.legend(handles, names, loc="outside lower center", ncols=2, frameon=False)
+            handles, names = figure.axes[0].get_legend_handles_labels()
+            figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
     else:
         _finishes(figure.subplots(), runs)
     for axes in figure.axes:

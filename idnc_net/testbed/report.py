@@ -65,6 +65,8 @@ def describe_result(result: Result) -> str:
         ("cpu", f"sender {sender.cpu_seconds:.2f} s, receivers up to {cpu:.2f} s"),
         ("drops", f"{result.queue_drops} in queues, {socket_drops} in socket buffers"),
     ]
+    if result.repair_wait is not None:
+        rows.append(("wait", f"{result.repair_wait:.2f} s from a block's loss to its repair"))
     if result.tcp_share is not None:
         rows.append(("tcp", f"kept {result.tcp_share:.0%} of the bottleneck"))
     if result.local_copy_seconds is not None:
@@ -143,6 +145,7 @@ def _row(run: Run) -> dict[str, object]:
         **{key: (sender.summary or {}).get(key) for key in _COUNTERS},
         "notices": " ".join(sorted(codes)),
         "problems": "; ".join(result.problems),
+        "repair_wait": result.repair_wait,
     }
 
 

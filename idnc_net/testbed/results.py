@@ -3,6 +3,7 @@
 Times are seconds from the sender's start, sizes are bytes, and rates are bits a second.
 """
 
+import statistics
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,7 @@ class ReceiverResult(HostResult):
     finished: float | None
     received_bytes: int | None
     socket_drops: int
+    repair_wait: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,16 @@ class Result:
     faults: list[AppliedFault]
     sender: HostResult
     receivers: list[ReceiverResult]
+
+    @property
+    def receiver_cpu(self) -> float:
+        """The CPU time of a typical receiver."""
+        return statistics.median(receiver.cpu_seconds for receiver in self.receivers)
+
+    @property
+    def repair_wait(self) -> float | None:
+        waits = [r.repair_wait for r in self.receivers if r.repair_wait is not None]
+        return statistics.fmean(waits) if waits else None
 
 
 @dataclass(frozen=True)

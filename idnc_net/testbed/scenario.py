@@ -50,6 +50,9 @@ class Data:
     # Long enough to get past start-up, and still over in seconds.
     size: int = 20_000_000
     files: int = 1
+    # A file or folder to send instead of noise, and a folder whose contents receivers start with.
+    path: str = ""
+    previous: str = ""
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,12 @@ TOP: Checks = {
     "time_limit": values.period,
 }
 SECTIONS: Mapping[str, Checks] = {
-    "data": {"size": values.size, "files": values.whole(1, 1_000_000)},
+    "data": {
+        "size": values.size,
+        "files": values.whole(1, 1_000_000),
+        "path": values.text,
+        "previous": values.text,
+    },
     "network": {
         **_LINK,
         "mtu": _mtu,
@@ -190,6 +195,8 @@ def _scenario(document: Table) -> Scenario:
         _checked(document[name], SECTIONS[name], f"{name}.")
         for name in ("data", "network", "sender")
     )
+    if data.get("path") and (clash := data.keys() & {"size", "files"}):
+        raise UsageError(f"data.{min(clash)}: does not go with data.path, which is sent as it is")
     receivers = _receivers(document["receivers"])
     return Scenario(
         data=Data(**data),

@@ -29,6 +29,8 @@ class Job:
 
 class Tool(ABC):
     name: str
+    # How long receivers may take to finish after their sender. One that never says so takes it all.
+    linger = 1.0
 
     @abstractmethod
     def sender_command(self, job: Job) -> list[str]: ...
@@ -48,11 +50,13 @@ class IdncNet(Tool):
     """Names no interface, so that every run also tests how the commands find theirs."""
 
     name = "idnc-net"
+    linger = 10.0  # a one-way sender waits for nobody
 
     def sender_command(self, job: Job) -> list[str]:
         sender = job.scenario.sender
         command = [*_command("send", job, sender.key), str(job.source)]
-        command += ["--receivers", str(len(job.waiting))]
+        if "--one-way" not in sender.args:
+            command += ["--receivers", str(len(job.waiting))]
         if sender.rate:
             command += ["--rate", f"{sender.rate:.0f}"]
         return [*command, *sender.args]

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 
+import first_release
 import pytest
 
 from idnc_net.errors import UsageError
 from tests.cli.conftest import lo  # noqa: F401
-from tools import first_release
 
 SIM = ("-c", "import sys; from idnc_net.cli.sim import main; sys.exit(main())")
 

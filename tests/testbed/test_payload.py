@@ -1,5 +1,6 @@
 import pytest
 
+from idnc_net.errors import UsageError
 from idnc_net.testbed.payload import Payload
 from idnc_net.testbed.scenario import Data
 
@@ -39,3 +40,20 @@ def test_a_copy_must_be_exactly_the_wanted_files(tmp_path):
     second.unlink()
     assert payload.difference(copy) == "data/000/000001.bin is missing"
     assert payload.difference(copy, ["*0.bin"]) is None
+
+
+def test_a_folder_of_the_users_is_sent_as_it_is_over_a_previous_version(tmp_path):
+    for name, text in {"new/app/a": "new", "old/app/a": "old", "old/app/gone": "old"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    data = Data(path=str(tmp_path / "new/app"), previous=str(tmp_path / "old"))
+    payload, copy = Payload(tmp_path / "unused", data, seed=1), tmp_path / "copy"
+    copy.mkdir()
+    payload.copy_previous(copy)
+    assert (payload.size, payload.difference(copy)) == (3, "app/a differs")
+    (copy / "app/a").write_text("new")
+    assert payload.difference(copy) is None
+    (copy / "app/stray").touch()
+    assert payload.difference(copy) == "app/stray should not be there"
+    with pytest.raises(UsageError, match=r"data\.path: .*absent is not a file"):
+        Payload(tmp_path, Data(path=str(tmp_path / "absent")), seed=1)

@@ -76,8 +76,8 @@ def noise(name: str, inserted: bytes = b"") -> Maker:
 
 CASES = {
     "tree": Case("the files of Django 5.1.4", tree("Django==5.1.4")),
-    "tree-patch": Case("the same, over 5.1.3", tree("Django==5.1.4"), tree("Django==5.1.3")),
-    "tree-minor": Case("5.2 over 5.1.4", tree("Django==5.2"), tree("Django==5.1.4")),
+    "tree-patch": Case("those files, over 5.1.3", tree("Django==5.1.4"), tree("Django==5.1.3")),
+    "tree-minor": Case("the files of 5.2, over 5.1.4", tree("Django==5.2"), tree("Django==5.1.4")),
     "tar": Case("a tar of Django 5.1.4", tar("Django==5.1.4")),
     "tar-patch": Case("a tar of 5.1.4, over 5.1.3", tar("Django==5.1.4"), tar("Django==5.1.3")),
     "image": Case("an ext4 image with numpy 2.2.6", image("numpy==2.2.6")),

@@ -1,0 +1,1 @@
+from tests.testbed.conftest import own_signal_handlers  # noqa: F401
