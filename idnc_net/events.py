@@ -20,6 +20,8 @@ class ReceiverStatus:
     wanted: bool  # False if nothing matched its --only; it then counts as verified
     hook_failure: str | None = None  # what its --on-complete program did, if that failed
     needed_bytes: int = 0  # what it lacked when it joined; in a dry run, what it would get
+    changed: bool | None = None  # False if it was up to date; None if it has not said
+    unicast: bool = False  # it was served directly, not through the group
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Listening(Event):
     port: int
     interfaces: tuple[str, ...]
     keyed: bool = False
+    signed: bool = False  # it takes only what a trusted key has signed
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Offered(Event):
     interface: str
     feedback_port: int
     keyed: bool = False
+    signed: bool = False
+    unicast: bool = False  # it also serves those who ask; `interface` is "" if only those
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class Waiting(Event):
     kind = "waiting"
     joined: int
     expected: int | None  # None if whoever answers is served
-    seconds_left: float
+    seconds_left: float | None  # None if it stays up until someone joins
     missing: tuple[str, ...] = ()  # the entries of --hosts that have not joined
 
 

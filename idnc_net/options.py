@@ -115,9 +115,13 @@ class CommonOptions:
     def address(self) -> IPv4Address | IPv6Address:
         return _address("group", self.group)
 
+    @property
+    def _signed(self) -> bool:
+        return False
+
     def emit(self, event: Event) -> None:
         if isinstance(event, Listening | Offered):
-            event = replace(event, keyed=self.key_file is not None)
+            event = replace(event, keyed=self.key_file is not None, signed=self._signed)
         if self.on_event:
             self.on_event(event)
 
@@ -181,6 +185,10 @@ class SendOptions(CommonOptions):
         )
         if self.rate is None:
             raise UsageError("--one-way needs --rate, because no receiver can say what it can take")
+
+    @property
+    def _signed(self) -> bool:
+        return self.sign is not None
 
     def signer(self) -> "Signer | None":
         if self.sign is None:
@@ -254,6 +262,10 @@ class ReceiveOptions(CommonOptions):
     @property
     def trust_paths(self) -> tuple[str, ...]:
         return tuple(os.fspath(expand_home(path)) for path in _several(self.trust))
+
+    @property
+    def _signed(self) -> bool:
+        return bool(self.trust_paths)
 
     def trusted(self) -> "Trust | None":
         if not self.trust_paths:

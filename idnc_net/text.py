@@ -2,13 +2,15 @@
 
 import codecs
 import os
-import tomllib
+import re
 from typing import Any
 
 from idnc_net.errors import UsageError, describe
 
 # Typed files are small. The bound stops a mistyped path such as /dev/zero.
 MAX_TEXT_BYTES = 16 << 20
+# Two lines of a terminal.
+_LONGEST_PATH_SHOWN = 160
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -24,6 +26,18 @@ def printable(text: str | bytes) -> str:
     if isinstance(text, bytes):
         text = text.decode("utf-8", "backslashreplace")
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def shortened(text: str, limit: int = _LONGEST_PATH_SHOWN) -> str:
+    """Without its middle, if it is long. Both ends of a path tell more than the rest."""
+    kept = (limit - len("...")) // 2
+    return text if len(text) <= limit else f"{text[:kept]}...{text[-kept:]}"
+
+
+def shorten_paths(message: str) -> str:
+    """A message whose cause can be found, however long the paths in it are."""
+    message = re.sub(rf"\S{{{_LONGEST_PATH_SHOWN},}}", lambda word: shortened(word[0]), message)
+    return re.sub(r"/(?:[^,:;/]*/){20,}", lambda folders: shortened(folders[0]), message)
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -54,6 +68,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    import tomllib  # few runs have a config file, and every start would pay for it
+
     try:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

@@ -1,6 +1,7 @@
-"""Sizes and rates, as people type and read them. k, M, G are powers of 1000; Ki, Mi, Gi of 1024."""
+"""Quantities as people type and read them. k, M, G are powers of 1000; Ki, Mi, Gi of 1024."""
 
 import re
+from contextlib import suppress
 
 from idnc_net.errors import UsageError
 
@@ -8,6 +9,13 @@ _PREFIXES = "kMGT"
 _QUANTITY = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(i?))?(.*)", re.I | re.A)
 _BIT_UNITS = ("", "b", "bit", "bits", "bps", "b/s", "bit/s", "bits/s")
 _BYTE_UNITS = ("b", "byte", "bytes")
+_SECONDS = {
+    **dict.fromkeys(("ms", "msec"), 0.001),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
+    **dict.fromkeys(("d", "day", "days"), 86400),
+}
 
 
 def _split(text: str) -> tuple[float, str] | None:
@@ -37,6 +45,33 @@ def parse_rate(text: str) -> float:
         if unit.lower() in _BIT_UNITS:
             return value
     raise UsageError(f"{text!r} is not a rate in bit/s, such as 100M, 100mbit or 1.5G")
+
+
+def parse_duration(text: str) -> float:
+    """Seconds, from `90`, `90s`, `5m`, `1.5h` or `1h30m`."""
+    with suppress(ValueError):
+        return float(text)
+    part, lowered = r"(\d{1,18}(?:\.\d*)?|\.\d+) *([a-z]+) *", text.strip().lower()
+    if re.fullmatch(f"(?:{part})+", lowered, re.A):
+        with suppress(KeyError):
+            return sum(float(count) * _SECONDS[unit] for count, unit in re.findall(part, lowered))
+    raise UsageError(f"{text!r} is not a duration, such as 90s, 5m or 1h")
+
+
+def parse_share(text: str) -> float:
+    """From `0.1` or `10%`."""
+    number, percent, rest = text.partition("%")
+    with suppress(ValueError):
+        if not rest.strip():
+            return float(number) / (100 if percent else 1)
+    raise UsageError(f"{text!r} is not a share, such as 0.1 or 10%")
+
+
+def format_duration(seconds: float, decimals: int = 1) -> str:
+    if seconds < 99.5:
+        return f"{seconds:.{decimals}f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
 
 
 def _scaled(value: float, unit: str) -> str:

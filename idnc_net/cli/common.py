@@ -1,14 +1,16 @@
-"""What the four commands share: exit codes, one-line errors and argument types."""
+"""What the commands share: exit codes, one-line errors and argument types."""
 
 import argparse
+import atexit
 import gc
 import os
 import sys
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from typing import TypeVar
 
+from idnc_net.cli.parser import Parser as Parser
 from idnc_net.errors import IdncError, UsageError
-from idnc_net.text import printable
+from idnc_net.text import printable, shorten_paths
 
 EXIT_OK = 0
 EXIT_FAILED = 1
@@ -21,18 +23,6 @@ T = TypeVar("T")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Imports make many objects and no garbage. By default, collecting it takes a tenth of start-up.
 gc.set_threshold(100_000)
-
-
-class Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line, and keeps the layout of the examples in --help."""
-
-    def __init__(self, **options: Any) -> None:
-        options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
-        # An abbreviation that works today would break when a later flag shares its prefix.
-        super().__init__(allow_abbrev=False, **options)
-
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(message)
 
 
 def argument(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -53,7 +43,7 @@ def run_command(program: str, body: Callable[[], int]) -> int:
     try:
         return body()
     except IdncError as error:
-        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        print(f"{program}: {printable(shorten_paths(str(error)))}", file=sys.stderr)
         return EXIT_USAGE if isinstance(error, UsageError) else EXIT_FAILED
     except KeyboardInterrupt:
         print(f"{program}: interrupted", file=sys.stderr)
@@ -61,6 +51,7 @@ def run_command(program: str, body: Callable[[], int]) -> int:
     except BrokenPipeError:
         return EXIT_FAILED
     finally:
+        atexit.register(gc.freeze)  # or Python's last collections delay the exit
         for stream in (sys.stdout, sys.stderr):
             try:
                 stream.flush()

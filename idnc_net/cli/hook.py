@@ -65,6 +65,8 @@ class Hook:
             "IDNC_SENDER": transfer.sender,
             "IDNC_SIZE": str(transfer.size),
             "IDNC_RECEIVED_BYTES": str(transfer.received_bytes),
+            "IDNC_CHANGED": "1" if transfer.changed else "0",
+            "IDNC_SIGNER": transfer.signer or "",
         }
         # Its output joins our messages, because stdout may carry JSON or the data itself.
         process = await asyncio.create_subprocess_exec(

@@ -1,6 +1,7 @@
 """The idnc-recv command."""
 
 import argparse
+import asyncio
 import sys
 from collections import Counter
 from contextlib import AsyncExitStack, aclosing
@@ -13,7 +14,7 @@ from idnc_net.cli.hook import Hook
 from idnc_net.cli.output import print_json, reporting
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import TransferError, UsageError
-from idnc_net.options import ReceiveOptions, check_range
+from idnc_net.options import ReceiveOptions, check_range, expand_home
 from idnc_net.units import parse_size
 
 PROGRAM = "idnc-recv"
@@ -40,7 +41,7 @@ def _parser() -> Parser:
     )
     toggle = argparse.BooleanOptionalAction
     add = parser.add_argument_group("what and where").add_argument
-    add("--output", metavar="DIR", help=f"where files land (./{ReceiveOptions.output})")
+    add("-o", "--output", metavar="DIR", help=f"where files land (./{ReceiveOptions.output})")
     add("--once", action=toggle, help="exit after one transfer")
     add("--only", action="append", metavar="GLOB", help="take only these paths; may be repeated")
     size = argument(parse_size)
@@ -49,8 +50,10 @@ def _parser() -> Parser:
     add("--reuse", action="append", metavar="PATH", help="also draw on this file, folder or disk")
     add("--archive", action=toggle, help="keep owners, hard links, attributes and special files")
     add("--delete", action=toggle, help="inside the folders sent, remove what the sender lacks")
-    add("--on-complete", metavar="PROGRAM", help="run it with each verified transfer's paths")
-    add("--hook-timeout", type=float, metavar="SECONDS", help=f"kill it then ({_HOOK_TIMEOUT:g})")
+    hook = "run it with each verified transfer's paths"
+    add("--on-complete", type=expand_home, metavar="PROGRAM", help=hook)
+    limit = f"kill it then, such as 90s or 5m ({_HOOK_TIMEOUT / 3600:g}h)"
+    add("--hook-timeout", type=flags.DURATION, metavar="TIME", help=limit)
     add = parser.add_argument_group("from whom").add_argument
     add("--trust", action="append", metavar="FILE", help="take only what these public keys signed")
     add("--allow-older", action=toggle, help="take a version that is older than the one here")
@@ -60,9 +63,9 @@ def _parser() -> Parser:
     add("--name", help="what senders call this receiver (the host's name)")
     add("--socket-buffer", type=size, metavar="BYTES", help="to ask for (8Mi)")
     add = parser.add_argument_group("artificial loss, for experiments").add_argument
-    add("--loss", type=float, metavar="P", help="drop this share of packets, 0 to 1")
+    add("--loss", type=flags.SHARE, metavar="P", help="drop this share of packets, 0 to 1")
     add("--loss-burst", type=float, metavar="MEAN_LENGTH", help="in bursts of this many packets")
-    add("--ack-loss", type=float, metavar="P", help="drop this share of ACKs")
+    add("--ack-loss", type=flags.SHARE, metavar="P", help="drop this share of ACKs")
     add("--seed", type=int, help="for the same drops again")
     flags.add_shared(parser)
     return parser
@@ -70,11 +73,16 @@ def _parser() -> Parser:
 
 async def _receive(arguments: argparse.Namespace) -> int:
     counts: Counter[str] = Counter()
+    resumable: set[str] = set()  # the sessions under way, but for streams
     async with AsyncExitStack() as stack:
         emit = stack.enter_context(reporting(PROGRAM, arguments))
 
         def on_event(event: idnc_net.Event) -> None:
             counts[event.kind] += 1
+            if isinstance(event, idnc_net.Started) and event.size is not None:
+                resumable.add(event.session)
+            elif isinstance(event, idnc_net.Completed | idnc_net.Failed):
+                resumable.discard(event.session)
             emit(event)
 
         def summarise() -> None:
@@ -95,6 +103,11 @@ async def _receive(arguments: argparse.Namespace) -> int:
                         hook.submit(transfer)
             except TransferError:
                 return EXIT_FAILED  # its Failed event has said why
+            except asyncio.CancelledError:
+                if resumable and arguments.to != "-":
+                    advice = "interrupted; running it again resumes, with what has arrived"
+                    emit(idnc_net.Notice("interrupted", advice))
+                raise
         if hook:
             await hook.drain()
     return EXIT_OK

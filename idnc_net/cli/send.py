@@ -10,7 +10,7 @@ from idnc_net.cli.common import EXIT_OK, Parser, argument, run_command
 from idnc_net.cli.output import reporting
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import UsageError
-from idnc_net.options import SendOptions
+from idnc_net.options import SendOptions, expand_home
 from idnc_net.units import parse_rate, parse_size
 
 PROGRAM = "idnc-send"
@@ -39,19 +39,17 @@ def _parser() -> Parser:
     toggle = argparse.BooleanOptionalAction
     add = parser.add_argument_group("what and to whom").add_argument
     add("--name", help="the name under which a single PATH, or stdin, lands")
-    add("--watch", metavar="DIR", help="stay up, and send DIR whenever it changes")
+    add(
+        "--watch", type=expand_home, metavar="DIR", help="stay up, and send DIR whenever it changes"
+    )
     add("--exclude", action="append", metavar="GLOB", help="leave these out; may be repeated")
     add("--dry-run", action=toggle, help="show who would get how much, and send nothing")
     add("--hosts", metavar="FILE", help="serve only these hosts, and start once all have joined")
     add("--unicast", action=toggle, help="also serve receivers that ask with --sender")
     add("--sign", metavar="FILE", help="sign with this Ed25519 key, for idnc-recv --trust")
     add("--receivers", type=int, metavar="N", help="start once N have joined")
-    add(
-        "--wait",
-        type=float,
-        metavar="SECONDS",
-        help=f"longest wait for joins ({SendOptions.wait:g})",
-    )
+    wait = f"longest wait for joins, such as 90s, 5m or 1h ({SendOptions.wait:g}s)"
+    add("--wait", type=flags.DURATION, metavar="TIME", help=wait)
     add = parser.add_argument_group("how").add_argument
     add("--rate", type=argument(parse_rate), help="cap, in bit/s on the wire: 100M, 100mbit, 1.5G")
     add("--compress", action=toggle, help="compress with zstd where that helps (on)")
@@ -65,7 +63,7 @@ def _parser() -> Parser:
     add = parser.add_argument_group("with no way back").add_argument
     add("--one-way", action=toggle, help="send with parity to idnc-recv --one-way; needs --rate")
     loss = f"the share of packets that may be lost ({SendOptions.expect_loss:g})"
-    add("--expect-loss", type=float, metavar="P", help=loss)
+    add("--expect-loss", type=flags.SHARE, metavar="P", help=loss)
     add("--rounds", type=int, metavar="N", help="send N times, with fresh parity; 0: for ever (1)")
     flags.add_shared(parser)
     return parser
@@ -93,6 +91,8 @@ def _run(argv: list[str] | None) -> int:
         raise UsageError("name what to send: either paths, or a folder with --watch")
     if arguments.dry_run and not arguments.paths:
         raise UsageError("--dry-run does not go with --watch: name the folder as a path")
+    if not arguments.one_way and arguments.expect_loss is not None:
+        raise UsageError("--expect-loss works only with --one-way")
     return serve(partial(_send, arguments), daemon=not arguments.paths)
 
 

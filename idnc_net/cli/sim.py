@@ -6,6 +6,8 @@ import io
 import json
 import math
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from importlib.util import find_spec
@@ -20,11 +22,13 @@ from idnc_net.sim.model import MAX_LOSS, Model
 from idnc_net.sim.slotted import run_frame
 from idnc_net.sim.stats import estimate
 from idnc_net.text import printable
+from idnc_net.units import format_duration
 
 PROGRAM = "idnc-sim"
 MAX_FRAMES = 1_000_000  # hours of work already
 FIGURE_FRAMES = 80  # intervals of about 4%, in under ten minutes on two cores
 QUICK_FRAMES = 5  # enough to see the order of the curves, in under a minute
+PROGRESS_PERIOD = 5.0  # seconds between the lines of a log
 
 _NO_MATPLOTLIB = "drawing needs matplotlib: pip install matplotlib"
 _EXAMPLES = """examples:
@@ -93,7 +97,9 @@ def _parser() -> Parser:
     run.add_argument("--json", action="store_true", help="print one JSON object")
 
     figures = command("figures", _figures)
-    figures.add_argument("--output", type=Path, required=True, metavar="DIR", help="where to write")
+    figures.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
+    )
     figures.add_argument(
         "--quick", action="store_true", help=f"{QUICK_FRAMES} frames a point, not {FIGURE_FRAMES}"
     )
@@ -110,6 +116,7 @@ def _parser() -> Parser:
         help="erasure probability, of all receivers or of each (0)",
     )
     explain.add_argument(
+        "-o",
         "--output",
         type=Path,
         metavar="FILE",
@@ -139,16 +146,32 @@ def _say(message: str) -> None:
 
 @contextmanager
 def _progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal, and nothing elsewhere."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
+    """A bar on a terminal, and a line now and then elsewhere. Both go on during a long step."""
+    if sys.stderr.isatty():
+        from rich import progress
+        from rich.console import Console
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        columns = progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+        usual, console = progress.Progress.get_default_columns(), Console(stderr=True)
+        with progress.Progress(*usual, *columns, console=console, transient=True) as bar:
+            task = bar.add_task(label, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        return
+    count, began, over = "0", time.monotonic(), threading.Event()
+
+    def update(done: int, total: int) -> None:
+        nonlocal count
+        count = f"{done:,} of {total:,}"
+
+    def report() -> None:
+        while not over.wait(PROGRESS_PERIOD):
+            _say(f"{label}: {count} after {format_duration(time.monotonic() - began, decimals=0)}")
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield update
+    finally:
+        over.set()
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -159,6 +182,7 @@ def _run(options: argparse.Namespace) -> None:
     outcomes = []
     # What a user's policy prints must not end up in the JSON.
     with redirect_stdout(sys.stderr), _progress("frames") as progress:
+        progress(0, options.frames)
         for index in range(options.frames):
             try:
                 outcomes.append(run_frame(model, options.policy, options.norm, options.seed, index))

@@ -1,6 +1,6 @@
 """The live display, for when stderr is a terminal."""
 
-import time
+import asyncio
 from collections import deque
 
 from rich import box, progress
@@ -10,28 +10,33 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from idnc_net import events
-from idnc_net.cli import wording
+from idnc_net.cli import results, wording
+from idnc_net.cli.lines import Lines
 from idnc_net.text import printable
-from idnc_net.units import format_rate
+from idnc_net.units import format_duration, format_rate
 
 # Drawing takes milliseconds from the transfer, so it is done sparingly.
 _REDRAW_PERIOD = 0.2
-_NAMES_SHOWN = 4
-# A larger group's table shows every failure, but only the last of those who succeeded.
-_ROWS_SHOWN = 20
+# More than a line of any terminal holds.
+_NAMES_KEPT = 64
+# A larger group gets one line for each outcome, unless -v asks for the table.
+_ROWS_SHOWN = 8
+# What a bar's figures and the shortest useful bar take. A name may have the rest of the line.
+_BAR_WIDTH = 52
+_LEAST_NAME_WIDTH = 12
 
 
-class LiveTerminal:
-    def __init__(self, verbosity: int) -> None:
-        self._verbosity = verbosity
+class LiveTerminal(Lines):
+    def __init__(self, program: str, verbosity: int) -> None:
+        super().__init__(program, verbosity)
         # Without markup, no name from the network can style the screen.
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-        name = Column(max_width=30, no_wrap=True, overflow="ellipsis")
+        self._bar_name = Column(no_wrap=True, overflow="ellipsis")
         self._bars = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False, table_column=name),
+            progress.TextColumn("{task.description}", markup=False, table_column=self._bar_name),
             progress.BarColumn(bar_width=None),
             progress.TaskProgressColumn(),
-            progress.DownloadColumn(),
+            progress.DownloadColumn(table_column=Column(no_wrap=True)),
             progress.TextColumn("{task.fields[rate]}"),
             progress.TimeRemainingColumn(compact=True),
             console=self._console,
@@ -39,9 +44,9 @@ class LiveTerminal:
         )
         self._tasks: dict[str, progress.TaskID] = {}
         self._joined = 0
-        self._newest: deque[str] = deque(maxlen=_NAMES_SHOWN)
-        self._latest: events.Progress | None = None
-        self._drawn_at = 0.0
+        self._newest: deque[str] = deque(maxlen=_NAMES_KEPT)
+        self._status: events.Progress | events.Waiting | events.Scanning | None = None
+        self._redraw: asyncio.TimerHandle | None = None
         self._live = Live(
             console=self._console,
             auto_refresh=False,
@@ -52,30 +57,47 @@ class LiveTerminal:
         self._live.start()
 
     def close(self) -> None:
+        super().close()
+        if self._redraw:
+            self._redraw.cancel()
         self._live.stop()
 
     def show(self, event: events.Event) -> None:
         self._track(event)
-        now = time.monotonic()
-        hasty = isinstance(event, events.Progress | events.Finished) or self._joined > _NAMES_SHOWN
-        if now - self._drawn_at >= _REDRAW_PERIOD or not hasty:
-            self._drawn_at = now
+        if isinstance(event, events.Summary | events.Completed | events.Failed):
             self._live.update(self._picture(), refresh=True)
-        if isinstance(event, events.Summary):
-            self._print_summary(event)
-        elif (said := wording.line(event)) and said[0] <= self._verbosity:
-            style = "yellow" if said[0] == wording.QUIET else None
-            self._console.print(printable(said[1]), style=style, soft_wrap=True)
+        elif not self._redraw:
+            self._redraw = asyncio.get_running_loop().call_later(_REDRAW_PERIOD, self._draw)
+        super().show(event)
+
+    @property
+    def _room(self) -> int:
+        return self._console.width
+
+    def _write(self, text: str, alarming: bool) -> None:
+        self._console.print(text, style="yellow" if alarming else None, soft_wrap=True)
+
+    def _level(self, event: events.Event, usual: int) -> int:
+        return usual  # the picture shows who has joined
+
+    def _show_status(self, event: events.Progress | events.Waiting | events.Scanning) -> None:
+        self._status = event
+
+    def _draw(self) -> None:
+        self._redraw = None
+        self._live.update(self._picture(), refresh=True)
 
     def _track(self, event: events.Event) -> None:
         match event:
+            case events.Offered():
+                self._status = None
             case events.Joined(name):
                 self._joined += 1
-                self._newest.append(name)
+                self._newest.appendleft(name)
             case events.Started(session, name, size):
-                self._tasks[session] = self._bars.add_task(name, total=size, rate="")
+                self._status = None
+                self._tasks[session] = self._bars.add_task(printable(name), total=size, rate="")
             case events.Progress(session, done, total, rate) if session in self._tasks:
-                self._latest = event
                 task = self._tasks[session]
                 self._bars.update(task, completed=done, total=total, rate=format_rate(rate))
             case events.Completed(session) | events.Failed(session) if session in self._tasks:
@@ -83,53 +105,67 @@ class LiveTerminal:
             case events.Summary():
                 while self._tasks:
                     self._bars.remove_task(self._tasks.popitem()[1])
-                self._joined, self._latest = 0, None
+                self._joined, self._status = 0, None
                 self._newest.clear()
 
     def _picture(self) -> RenderableType:
+        self._bar_name.max_width = max(_LEAST_NAME_WIDTH, self._room - _BAR_WIDTH)
         parts: list[RenderableType] = [self._bars] if self._tasks else []
-        if self._joined:
-            more = ", ..." if self._joined > _NAMES_SHOWN else ""
-            done = f", {self._latest.verified} done" if self._latest else ""
-            names = ", ".join(reversed(self._newest))
-            text = f"{wording.plural(self._joined, 'receiver')} joined{done}: {names}{more}"
-            parts.append(Text(text, no_wrap=True, overflow="ellipsis"))
-        if self._latest and self._latest.slowest:
-            table = _table("slowest", "has")
-            for each in self._latest.slowest:
-                share = f"{each.done_bytes / each.total_bytes:.0%}" if each.total_bytes else "-"
-                note = "served last" if each.straggler else ""
-                table.add_row(each.name, each.address, f"{each.loss:.1%}", share, note)
-            parts.append(table)
+        status, names = self._status, ", ".join(self._newest)
+        if isinstance(status, events.Scanning):
+            parts.append(_one_line(wording.scanning_line(status)))
+        elif isinstance(status, events.Waiting):
+            parts.append(_one_line(wording.waiting_line(status, self._room)))
+            parts += [_one_line(f"joined: {names}")] if names else []
+        elif self._joined:
+            count = wording.plural(status.receivers if status else self._joined, "receiver")
+            done = f", {status.verified} done" if status else ""
+            parts.append(_one_line(f"{count} joined{done}: {names}"))
+        if isinstance(status, events.Progress) and status.slowest:
+            rows = [
+                (each, _share(each), "served last" if each.straggler else "")
+                for each in status.slowest
+            ]
+            parts.append(self._table(("slowest", "has", ""), rows))
         return Group(*parts)
 
-    def _print_summary(self, summary: events.Summary) -> None:
-        ranked = sorted(summary.receivers, key=lambda each: (not each.verified, each.seconds or 0))
-        failed = sum(not each.verified for each in ranked)
-        everyone = self._verbosity == wording.VERBOSE
-        shown = ranked if everyone else ranked[-max(_ROWS_SHOWN, failed) :]
-        table = _table("receiver", "time", "result")
-        for each in shown:
-            result = Text(wording.outcome(each), "green" if each.verified else "red")
-            table.add_row(
-                each.name, each.address, f"{each.loss:.1%}", f"{each.seconds:.1f} s", result
-            )
-        if shown:
-            self._console.print(table)
-        if len(shown) < len(ranked):
-            self._console.print(f"{len(ranked) - len(shown)} more verified sooner (-v lists all)")
-        for text in wording.summary_lines(summary):
-            self._console.print(printable(text), soft_wrap=True)
+    def _show_successes(self, summary: events.Summary, room: int) -> None:
+        verified = [each for each in summary.receivers if each.verified]
+        if not verified or (len(verified) > _ROWS_SHOWN and self._verbosity < wording.VERBOSE):
+            super()._show_successes(summary, room)
+            return
+        rows = []
+        for each in sorted(verified, key=lambda each: each.seconds or 0):
+            seconds = max(0, (each.seconds or 0) - summary.wait_seconds)
+            rows.append((each, format_duration(seconds), results.outcome(each)))
+        self._console.print(self._table(("receiver", "time", "result"), rows, "green"))
+
+    def _table(
+        self,
+        titles: tuple[str, str, str],
+        rows: list[tuple[events.ReceiverStatus, str, str]],
+        last_style: str = "",
+    ) -> Table:
+        """Only the names can wrap, so they alone are cut where the terminal is narrow."""
+        table = Table(
+            Column(titles[0]),
+            Column("address", no_wrap=True),
+            Column("loss", justify="right", no_wrap=True),
+            Column(titles[1], justify="right", no_wrap=True),
+            Column(titles[2], no_wrap=True),
+            box=box.SIMPLE_HEAD,
+            show_edge=False,
+            pad_edge=False,
+        )
+        for each, figure, last in rows:
+            loss = f"{each.loss:.1%}"
+            table.add_row(_one_line(each.name), each.address, loss, figure, Text(last, last_style))
+        return table
 
 
-def _table(name: str, figure: str, last: str = "") -> Table:
-    return Table(
-        Column(name, max_width=24, no_wrap=True),
-        Column("address", no_wrap=True),
-        Column("loss", justify="right", no_wrap=True),
-        Column(figure, justify="right", no_wrap=True),
-        Column(last, overflow="fold"),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-    )
+def _one_line(text: str) -> Text:
+    return Text(printable(text), no_wrap=True, overflow="ellipsis")
+
+
+def _share(receiver: events.ReceiverStatus) -> str:
+    return f"{receiver.done_bytes / receiver.total_bytes:.0%}" if receiver.total_bytes else "-"

@@ -1,52 +1,96 @@
 """Events as lines for people. Both the plain and the live terminal use them."""
 
+import math
+
 from idnc_net import events
-from idnc_net.events import ReceiverStatus, Summary
 from idnc_net.text import printable
-from idnc_net.units import format_rate, format_size
+from idnc_net.units import format_duration, format_rate, format_size
 
 QUIET, NORMAL, VERBOSE = 0, 1, 2
-# Below this many bytes, the ratio would only measure the beacons.
-_SIZE_WORTH_A_RATIO = 100_000
+# Every other notice is a warning, which --quiet still shows.
+_ROUTINE_NOTICES = ("no_sender", "nothing_wanted", "try_rnc", "interrupted")
 
 
-def who(receiver: ReceiverStatus | events.Joined) -> str:
+def who(receiver: events.ReceiverStatus | events.Joined) -> str:
     return f"{receiver.name} ({receiver.address})"
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def plural(count: int, noun: str, nouns: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def listed(names: list[str] | tuple[str, ...], room: int) -> str:
+    """As many names as fit in `room` characters, at least one, and a count of the rest."""
+    text = ", ".join(names)
+    if len(text) <= room or len(names) == 1:
+        return text
+    count, used = 1, len(names[0]) + len(f" and {len(names):,} more")
+    while (used := used + len(names[count]) + 2) <= room:
+        count += 1
+    return f"{', '.join(names[:count])} and {len(names) - count:,} more"
 
 
 def line(event: events.Event) -> tuple[int, str] | None:
     """The least verbosity that shows an event, and its text."""
     match event:
         case events.Notice(code, message):
-            return NORMAL if code in ("no_sender", "nothing_wanted") else QUIET, message
+            return NORMAL if code in _ROUTINE_NOTICES else QUIET, message
         case events.Listening(group, port, interfaces):
             where = ", ".join(interfaces) or "no interface yet"
-            return NORMAL, f"listening to {group}, port {port}, on {where}"
-        case events.Offered(name, group, port, interface, feedback_port):
-            ports = f"port {port} (ACKs to {feedback_port})"
-            return NORMAL, f"offering {name} to {group}, {ports}, on {interface}"
+            return NORMAL, f"listening to {group}, port {port}, on {where}; {_guards(event)}"
+        case events.Offered(name):
+            return NORMAL, f"offering {name} {_reach(event)}; {_guards(event)}"
         case events.Joined():
             return VERBOSE, f"{who(event)} joined"
         case events.Started(_, name, total):
             return NORMAL, f"started {name} ({'a stream' if total is None else format_size(total)})"
-        case events.Finished(receiver) if receiver.verified:
-            return VERBOSE, f"{who(receiver)}: {outcome(receiver)}"
-        case events.Finished(receiver):
-            return QUIET, f"{who(receiver)} has no verified copy: {receiver.reason}"
         case events.Completed():
-            paths = printable(", ".join(event.paths[:3])) + (", ..." if event.paths[3:] else "")
-            size, fetched = (
-                format_size(event.size),
-                format_size(min(event.size, event.received_bytes)),
-            )
-            return NORMAL, f"verified {paths}: {size} ({fetched} fetched) in {event.seconds:.1f} s"
+            return NORMAL, _completed(event)
         case events.Failed():
             return QUIET, f"{event.name} from {event.sender} failed: {event.reason}"
     return None
+
+
+def _reach(offered: events.Offered) -> str:
+    if not offered.interface:
+        return f"by unicast only, on port {offered.feedback_port}"
+    feedback = f" (ACKs to {offered.feedback_port})" if offered.feedback_port else ""
+    group = f"to {offered.group}, port {offered.port}{feedback}, on {offered.interface}"
+    return f"{group} and by unicast" if offered.unicast else group
+
+
+def _guards(event: events.Listening | events.Offered) -> str:
+    keyed = "keyed" if event.keyed else "not keyed"
+    if isinstance(event, events.Offered):
+        return f"{keyed}, signed" if event.signed else keyed
+    if event.signed:
+        return f"{keyed}, signed transfers only"
+    return keyed if event.keyed else f"{keyed}: anyone can send"
+
+
+def _completed(event: events.Completed) -> str:
+    paths = printable(", ".join(event.paths[:3])) + (", ..." if event.paths[3:] else "")
+    fetched = f"{format_size(min(event.size, event.received_bytes))} fetched"
+    state = fetched if event.changed else "up to date"
+    signed = f", signed by {event.signer}" if event.signer else ""
+    seconds = format_duration(event.seconds)
+    return f"verified {paths}: {format_size(event.size)} ({state}) in {seconds}{signed}"
+
+
+def scanning_line(scanning: events.Scanning) -> str:
+    found = plural(scanning.entries, "entry", "entries")
+    return f"scanning: {found}, {format_size(scanning.size)} so far"
+
+
+def waiting_line(waiting: events.Waiting, room: int) -> str:
+    of = f" of {waiting.expected:,}" if waiting.expected else ""
+    text = f"waiting: {waiting.joined:,}{of} joined"
+    if waiting.seconds_left is not None:
+        text += f", {format_duration(math.ceil(waiting.seconds_left), decimals=0)} left"
+    if waiting.missing:
+        text += "; missing: "
+        text += listed(waiting.missing, room - len(text))
+    return text
 
 
 def progress_line(progress: events.Progress) -> str:
@@ -56,35 +100,3 @@ def progress_line(progress: events.Progress) -> str:
         amount += format_size(progress.total_bytes)
     group = f", {progress.verified} of {progress.receivers} done" if progress.receivers else ""
     return f"{amount} at {format_rate(progress.rate)}{group}"
-
-
-def outcome(receiver: ReceiverStatus) -> str:
-    if not receiver.verified:
-        return f"FAILED: {receiver.reason}"
-    if not receiver.wanted:
-        return "wanted nothing"
-    return "verified (served last)" if receiver.straggler else "verified"
-
-
-def summary_lines(summary: Summary) -> list[str]:
-    if not summary.receivers:
-        return []
-    verified = sum(receiver.verified and receiver.wanted for receiver in summary.receivers)
-    lines = [
-        f"{summary.name}: {verified} of {plural(len(summary.receivers), 'receiver')} verified "
-        f"{format_size(summary.size)} in {summary.seconds:.1f} s"
-    ]
-    if summary.size >= _SIZE_WORTH_A_RATIO:
-        air = summary.wire_bytes / summary.size
-        lines.append(f"{format_size(summary.wire_bytes)} on the wire, {air:.2f} times its size")
-    saved = summary.plain_repairs - summary.repair_packets
-    if summary.coded_packets and saved > 0:
-        share = saved / (summary.source_packets + summary.plain_repairs)
-        repairs = plural(summary.repair_packets, "repair")
-        lines.append(
-            f"coding saved about {share:.0%} of the packets: "
-            f"{repairs} instead of {summary.plain_repairs:,}"
-        )
-    if summary.fallbacks:
-        lines.append(f"the exact search fell back to mwvs {plural(summary.fallbacks, 'time')}")
-    return lines

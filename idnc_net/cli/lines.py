@@ -1,0 +1,140 @@
+"""Events as plain lines on stderr. The live display adds its pictures to these."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from idnc_net import events
+from idnc_net.cli import results, wording
+from idnc_net.cli.wording import NORMAL, QUIET, VERBOSE
+from idnc_net.text import printable, shorten_paths
+
+# A log gets a line of progress this often, and one about an unchanged wait less often.
+_PROGRESS_PERIOD = 5.0
+_WAITING_PERIOD = 30.0
+# Most waits are over sooner than this, and need no line.
+_SHORT_WAIT = 0.9
+# Failures that come this close together share a line, and warnings wait so long for the first.
+_HOLD = 0.5
+# A line of a log has room for a classroom's names. -v and --json name everyone.
+_LOG_WIDTH = 1000
+
+
+class Lines:
+    def __init__(self, program: str, verbosity: int) -> None:
+        self._program = program
+        self._verbosity = verbosity
+        self._introduced = False
+        self._resumable = False
+        self._early: list[events.Notice] = []
+        self._failed: list[events.ReceiverStatus] = []
+        self._told: set[tuple[str, str]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._status_at: float | None = None
+        self._joined_shown: int | None = None
+
+    def close(self) -> None:
+        self._release()
+
+    def show(self, event: events.Event) -> None:
+        match event:
+            case events.Progress() | events.Waiting() | events.Scanning():
+                self._show_status(event)
+            case events.Summary():
+                self._failed.clear()
+                self._release()
+                self._show_summary(event)
+            case events.Finished(receiver) if self._verbosity == VERBOSE:
+                self._show_each([receiver])
+            case events.Finished(receiver):
+                if receiver.reason and not receiver.verified:
+                    self._failed.append(receiver)
+                    self._hold()
+            case events.Notice() if not self._introduced:
+                self._early.append(event)  # the first line is the one that says if we are keyed
+                self._hold()
+            case _:
+                self._show_line(event)
+
+    @property
+    def _room(self) -> int:
+        return _LOG_WIDTH
+
+    def _write(self, text: str, alarming: bool) -> None:
+        with suppress(OSError):  # a log on a full disk must not end a transfer
+            sys.stderr.write(f"{self._program}: {text}\n")
+            sys.stderr.flush()
+
+    def _print(self, level: int, lines: Iterable[str]) -> None:
+        if level <= self._verbosity:
+            for text in lines:
+                self._write(printable(shorten_paths(text)), level == QUIET)
+
+    def _show_line(self, event: events.Event) -> None:
+        if said := wording.line(event):
+            self._print(self._level(event, said[0]), [said[1]])
+        if isinstance(event, events.Listening | events.Offered):
+            self._release()
+            self._status_at, self._joined_shown = time.monotonic(), None
+        elif isinstance(event, events.Started):
+            self._status_at, self._resumable = time.monotonic(), event.size is not None
+
+    def _level(self, event: events.Event, usual: int) -> int:
+        return NORMAL if isinstance(event, events.Joined) else usual
+
+    def _hold(self) -> None:
+        self._timer = self._timer or asyncio.get_running_loop().call_later(_HOLD, self._release)
+
+    def _release(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer, self._introduced = None, True
+        while self._early:
+            self._show_line(self._early.pop(0))
+        self._print(QUIET, results.failure_lines(self._failed, self._room))
+        self._told.update((each.name, each.address) for each in self._failed)
+        self._failed.clear()
+
+    def _show_status(self, event: events.Progress | events.Waiting | events.Scanning) -> None:
+        now, period = time.monotonic(), _PROGRESS_PERIOD
+        self._status_at = self._status_at or now
+        if isinstance(event, events.Waiting):
+            period = _WAITING_PERIOD if event.joined == self._joined_shown else _SHORT_WAIT
+        if now - self._status_at < period:
+            return
+        self._status_at = now
+        if isinstance(event, events.Waiting):
+            self._joined_shown = event.joined
+            self._print(NORMAL, [wording.waiting_line(event, self._room)])
+        elif isinstance(event, events.Scanning):
+            self._print(NORMAL, [wording.scanning_line(event)])
+        else:
+            self._print(NORMAL, [wording.progress_line(event)])
+
+    def _show_each(self, receivers: Iterable[events.ReceiverStatus]) -> None:
+        for receiver in receivers:
+            self._print(NORMAL, results.success_lines([receiver], self._room))
+            self._print(QUIET, results.failure_lines([receiver], self._room))
+
+    def _show_successes(self, summary: events.Summary, room: int) -> None:
+        self._print(NORMAL, results.success_lines(summary.receivers, room))
+
+    def _show_summary(self, summary: events.Summary) -> None:
+        room = sys.maxsize if self._verbosity == VERBOSE else self._room
+        failed = [each for each in summary.receivers if not each.verified]
+        if summary.dry_run:
+            self._print(NORMAL, results.forecast_lines(summary.receivers, room))
+        else:
+            self._show_successes(summary, room)
+            if self._verbosity == QUIET:
+                failed = [each for each in failed if (each.name, each.address) not in self._told]
+            self._print(QUIET, results.failure_lines(failed, room))
+        self._print(QUIET, results.hook_lines(summary.receivers, room))
+        self._print(QUIET, results.absence_lines(summary, max(room, _LOG_WIDTH)))
+        self._print(NORMAL, results.total_lines(summary))
+        cut_short = any(each.done_bytes or "interrupted" in str(each.reason) for each in failed)
+        if cut_short and self._resumable and not summary.dry_run:
+            self._print(NORMAL, ["running it again resumes: receivers keep what they have"])
+        self._told.clear()
