@@ -258,3 +258,7 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise UsageError(f"cannot write to {path}: {describe(error)}") from None
+
+
+if __name__ == "__main__":
+    sys.exit(main())
