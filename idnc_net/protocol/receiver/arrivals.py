@@ -1,6 +1,7 @@
 """A receiver's account of transmission numbers: how many came, and which can still come."""
 
 from collections import deque
+from itertools import takewhile
 
 # Older gaps are given up as lost. Reordering is rarely deeper than a few dozen packets.
 _MAX_GAPS = 256
@@ -42,15 +43,23 @@ class Arrivals:
             self.heard += min(high, end) - max(low, first)
             self.lateness = min(_MAX_LATENESS, max(self.lateness, 1.25 * (now - since)))
             del self._open[index]
+            self.gaps -= 1
             for rest in ((end, high, since), (low, first, since)):
                 if rest[0] < rest[1] and len(self._open) < _MAX_GAPS:
                     self._open.insert(index, rest)
+                    self.gaps += 1
+
+    def _unsettled(self, now: float) -> list[tuple[int, int, float]]:
+        """The gaps that reordering may still fill, newest first."""
+        return list(takewhile(lambda gap: now - gap[2] < self.lateness, reversed(self._open)))
 
     def settled(self, now: float) -> int:
         """The highest number up to which whatever is missing counts as lost."""
-        settled = self.highest
-        for first, _, since in reversed(self._open):
-            if now - since >= self.lateness:
-                break
-            settled = first - 1
-        return settled
+        unsettled = self._unsettled(now)
+        return unsettled[-1][0] - 1 if unsettled else self.highest
+
+    def counts(self, now: float) -> tuple[int, int]:
+        """`heard` and `gaps`, if all that may still come does. Reordering then is not loss."""
+        unsettled = self._unsettled(now)
+        expected = sum(end - first for first, end, _ in unsettled)
+        return self.heard + expected, self.gaps - len(unsettled)

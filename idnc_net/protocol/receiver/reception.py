@@ -304,8 +304,7 @@ class Reception:
             arrivals.highest,
             self._newest.time - self._began + 1,  # the first packet arrived before `_began`
             now - self._newest.time,
-            arrivals.heard,
-            arrivals.gaps,
+            *arrivals.counts(now),
             self._drops,
             self._room(),
             self._status(now) if self._feedback.acknowledge(now) else None,

@@ -4,6 +4,7 @@ from math import inf
 
 import pytest
 
+from idnc_net.sim.memory import MemoryStore
 from idnc_net.sim.network import Link
 from tests.protocol.rate.rival import Rival
 from tests.virtual import World, air, memory, notices
@@ -80,6 +81,35 @@ def test_tcp_keeps_a_quarter_of_a_shared_link(delay, queue, head_start):
     world.run(began + 60, lambda: world.machine.summary)
     assert world.machine.summary.ok
     assert (rival.delivered_bytes - before) * 8 / (world.now - began) >= 0.25 * 50e6
+
+
+@pytest.mark.parametrize("head_start", [2.0, 5.3, -0.5])  # or TCP comes second
+@pytest.mark.parametrize("queue", [0.1, 0.25])
+def test_a_deep_queue_is_shared_with_tcp(queue, head_start):
+    world, source = World(), memory(12_000_000)
+    world.shared.change(Link(rate=50e6, delay=0.005, queue=queue))
+    store = MemoryStore(source)
+    world.receiver(lambda _: store, up=Link(delay=0.005))
+    rivals = []
+    world.at(max(0, -head_start), lambda: rivals.append(Rival(world, way_back=0.005)))
+    world.at(max(0, head_start), lambda: world.offer(source))
+    world.run(abs(head_start))
+    began, ours, theirs = world.now, store.done_bytes, rivals[0].delivered_bytes
+    world.run(began + 60, lambda: world.machine.summary)
+    quarter = (world.now - began) * 50e6 / 8 / 4
+    assert store.done_bytes - ours >= quarter
+    assert rivals[0].delivered_bytes - theirs >= quarter
+
+
+@pytest.mark.parametrize("burst", [None, 4])
+@pytest.mark.parametrize("seed", range(2))
+def test_losing_half_of_the_packets_causes_no_slow_spell(burst, seed):
+    world, source = World(seed), memory(4_000_000)
+    for _ in range(3):
+        world.in_memory(source, Link(0.5, burst=burst, rate=20e6))
+    summary = world.send(source)
+    assert summary.ok
+    assert summary.wire_bytes * 8 / summary.seconds >= 0.7 * 20e6
 
 
 def test_the_cap_holds():

@@ -32,3 +32,10 @@ def test_artificial_loss_has_the_stated_rate_and_bursts(burst, length):
     drops = np.array([model.drops() for _ in range(200_000)])
     assert drops.mean() == pytest.approx(0.2, rel=0.05)
     assert drops.sum() / (drops[1:] & ~drops[:-1]).sum() == pytest.approx(length, rel=0.05)
+
+
+def test_reordering_is_not_counted_as_loss():
+    arrivals = Arrivals(0)
+    for number, now in [(1, 0.0), (0, 0.02), (5, 1.0)]:
+        arrivals.note(number, 1, now)
+    assert (arrivals.counts(1.01), arrivals.counts(1.03)) == ((6, 0), (3, 1))
