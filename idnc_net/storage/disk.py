@@ -1,12 +1,13 @@
 """Small helpers around file descriptors."""
 
 import ctypes
+import errno
 import os
 import select
 import stat
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.wire.headers import Buffer
@@ -22,10 +23,13 @@ Signature = tuple[int, ...]
 
 
 def signature(status: os.stat_result) -> Signature:
-    """Differs once a file was written or replaced. The kernel keeps no such record of a disk."""
+    """Differs once a file was written or replaced. The kernel keeps no such record of a disk.
+
+    It has no inode number, since FAT and sshfs give a file a new one whenever they like.
+    """
     if stat.S_ISBLK(status.st_mode):
         return (status.st_rdev,)
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Cancellation(threading.Event):
@@ -50,21 +54,31 @@ def is_ready(descriptor: int, event: int, milliseconds: float) -> bool:
 class Descriptors:
     """Keeps the most recently opened files open."""
 
-    def __init__(self, open_file: Callable[[int], int]) -> None:
+    def __init__(
+        self,
+        open_file: Callable[[int], int],
+        close_file: Callable[[int, int], None] = lambda _, descriptor: os.close(descriptor),
+    ) -> None:
         self.open: dict[int, int] = {}
-        self._open_file = open_file
+        self._open_file, self._close_file = open_file, close_file
 
     def get(self, file: int) -> int:
         descriptor = self.open.get(file)
         if descriptor is None:
             if len(self.open) >= _OPEN_FILES:
-                os.close(self.open.pop(next(iter(self.open))))
+                self.drop(next(iter(self.open)))
             descriptor = self.open[file] = self._open_file(file)
         return descriptor
 
+    def drop(self, file: int) -> None:
+        if file in self.open:
+            self._close_file(file, self.open.pop(file))
+
     def close(self) -> None:
-        while self.open:
-            os.close(self.open.popitem()[1])
+        """Closes all, even if one fails: a share reports failed writes only now."""
+        with ExitStack() as stack:
+            for file in list(self.open):
+                stack.callback(self.drop, file)
 
 
 @contextmanager
@@ -97,6 +111,17 @@ def write_all(descriptor: int, data: Buffer, cancellation: Cancellation) -> None
             view = view[os.write(descriptor, view) :]
         except BlockingIOError:
             continue
+
+
+def read_xattrs(file: int | bytes, *, follow: bool) -> dict[bytes, bytes]:
+    """A file's extended attributes, which include its ACLs."""
+    try:
+        names = os.listxattr(file, follow_symlinks=follow)
+    except OSError as error:
+        if error.errno in (errno.ENOTSUP, errno.ENOSYS, errno.ENAMETOOLONG):
+            return {}
+        raise
+    return {os.fsencode(name): os.getxattr(file, name, follow_symlinks=follow) for name in names}
 
 
 def sync_filesystem(descriptor: int) -> None:

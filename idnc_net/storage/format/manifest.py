@@ -9,13 +9,16 @@ from typing import NamedTuple
 import msgpack
 
 from idnc_net.errors import TransferError
-from idnc_net.text import printable
+from idnc_net.text import printable, shortened
 
 # A receiver holds about 400 bytes an entry, and a whole Linux system has half as many as this.
 MAX_ENTRIES = 1_000_000
 MAX_PACKED_BYTES = 64 << 20
 MAX_UNPACKED_BYTES = 256 << 20
-TOO_LARGE = "the list of names is too large: send the folder in parts"
+TOO_LARGE = (
+    f"the list of names is over {MAX_UNPACKED_BYTES >> 20} MiB, or {MAX_PACKED_BYTES >> 20} MiB "
+    "compressed: send the folder in parts"
+)
 # Signed 64-bit nanoseconds: from 1677 to 2262.
 MAX_TIME_NS = (1 << 63) - 1
 # 16 TiB: its digests take 1 GiB of memory on each side.
@@ -87,7 +90,7 @@ def check(entries: Sequence[Entry]) -> None:
         elif parent not in folders:
             problem = "does not lie in a folder of the transfer"
         elif len(path) > MAX_PATH or len(name) > MAX_COMPONENT:
-            problem = "is too long"
+            problem = f"is too long: the limits are {MAX_COMPONENT} bytes, and {MAX_PATH:,} a path"
         elif path == STAGING_NAME:
             problem = "is reserved"
         elif path in seen:
@@ -99,7 +102,7 @@ def check(entries: Sequence[Entry]) -> None:
         elif kind == Kind.STREAM and len(entries) > 1:
             problem = "is a stream among other entries"
         if problem:
-            raise TransferError(f"the name '{printable(path[:80])}' {problem}")
+            raise TransferError(f"the name '{shortened(printable(path), 80)}' {problem}")
         seen.add(path)
         if kind == Kind.FOLDER:
             folders.add(path)
@@ -161,28 +164,32 @@ def refusing(what: str) -> Iterator[None]:
         raise TransferError(f"refused {what}: {error}") from error
 
 
+def read_rows(rows: bytes, most: int, longest: int) -> Iterator[object]:
+    """At most so many msgpack values, none with more than `longest` bytes in a string."""
+    unpacker = msgpack.Unpacker(
+        use_list=False,
+        max_buffer_size=MAX_UNPACKED_BYTES,
+        max_bin_len=longest,
+        max_str_len=MAX_PATH,
+        max_ext_len=MAX_PATH,
+        max_array_len=16,
+        max_map_len=16,
+    )
+    unpacker.feed(rows)
+    end = 0
+    for count, row in enumerate(unpacker):
+        if count == most:
+            raise ValueError(f"it has more than {most:,} entries")
+        end = unpacker.tell()
+        yield row
+    if end != len(rows):
+        raise ValueError("it is cut short")
+
+
 def unpack_rows(rows: bytes) -> list[Entry]:
     """Entries that have passed `check`."""
-    entries: list[Entry] = []
     with refusing("the manifest"):
-        unpacker = msgpack.Unpacker(
-            use_list=False,
-            max_buffer_size=MAX_UNPACKED_BYTES,
-            max_bin_len=MAX_PATH + 1,
-            max_str_len=MAX_PATH,
-            max_ext_len=MAX_PATH,
-            max_array_len=16,
-            max_map_len=16,
-        )
-        unpacker.feed(rows)
-        end = 0
-        for row in unpacker:
-            entries.append(_entry(row))
-            end = unpacker.tell()
-            if len(entries) > MAX_ENTRIES:
-                raise ValueError(f"it has more than {MAX_ENTRIES:,} entries")
-        if end != len(rows):
-            raise ValueError("it is cut short")
+        entries = list(map(_entry, read_rows(rows, MAX_ENTRIES, MAX_PATH + 1)))
         check(entries)
     return entries
 

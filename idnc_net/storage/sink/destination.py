@@ -7,37 +7,63 @@ import re
 import stat
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 from idnc_net.errors import TransferError, UsageError, describe
+from idnc_net.events import Notice
 from idnc_net.protocol.wire.messages import KEY_SIZE
 from idnc_net.storage.disk import explained
 from idnc_net.storage.format import records
+from idnc_net.storage.format.annex import Annex, Special, unpack
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
 from idnc_net.storage.sink.folder import FolderTarget
+from idnc_net.storage.sink.items import Item, Policy, item_for
+from idnc_net.storage.sink.output import parent_of
+from idnc_net.storage.sink.plan import Plan
+from idnc_net.storage.sink.preview import DevicePreview, FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
+from idnc_net.storage.sink.surplus import Surplus
 from idnc_net.storage.sink.targets import DeviceTarget, PipeTarget, Target, open_device
 from idnc_net.text import printable
 
 _STDOUT = 1
 
 
-def select(entries: Sequence[Entry], globs: Sequence[str]) -> Sequence[Entry]:
+_Named = TypeVar("_Named", bound=Entry | Special)
+
+
+def _matcher(globs: Sequence[str]) -> Callable[[bytes], bool]:
+    if not globs:
+        return lambda _: True
+    rooted = (glob if glob.startswith("/") else "*/" + glob for glob in globs)
+    matches = re.compile("|".join(fnmatch.translate(glob.rstrip("/")) for glob in rooted)).match
+    return lambda path: bool(matches("/" + os.fsdecode(path)))
+
+
+def select(entries: Sequence[_Named], globs: Sequence[str]) -> Sequence[_Named]:
     """What matches a glob or lies in a folder that does, with the folders above it."""
     if not globs:
         return entries
-    rooted = (glob if glob.startswith("/") else "*/" + glob for glob in globs)
-    matches = re.compile("|".join(fnmatch.translate(glob.rstrip("/")) for glob in rooted)).match
+    matches = _matcher(globs)
     matched: set[bytes] = set()
     above: set[bytes] = set()
     for entry in entries:
-        parent = entry.path.rpartition(b"/")[0]
-        if parent in matched or matches("/" + os.fsdecode(entry.path)):
+        parent = parent_of(entry.path)
+        if parent in matched or matches(entry.path):
             matched.add(entry.path)
             while parent and parent not in above:
                 above.add(parent)
-                parent = parent.rpartition(b"/")[0]
+                parent = parent_of(parent)
     return [entry for entry in entries if entry.path in matched or entry.path in above]
+
+
+def _missing_folders(path: bytes) -> list[bytes]:
+    missing = []
+    while not os.path.lexists(path):
+        missing.append(path)
+        path = os.path.dirname(path)
+    return missing
 
 
 def _open_pipe(path: bytes) -> int:
@@ -57,11 +83,17 @@ class Destination:
         output: str | os.PathLike[str],
         to: str | os.PathLike[str] | None = None,
         only: Sequence[str] = (),
+        *,
+        archive: bool = False,
+        delete: bool = False,
+        trusted: bool = False,
     ) -> None:
-        """Refuses at once what could never take a transfer."""
-        self.wants_annex = False
+        """Refuses at once what could never take a transfer. `trusted` is for proven senders."""
+        self.wants_annex = to is None and (archive or delete)
+        self._policy = Policy(archive, delete, trusted)
         self._only = only
         self._device = False
+        self._borrowed: list[bytes] = []  # folders that are made only for a disk's journal
         self._pipe: int | None = None
         self._pipe_label = os.fspath(to or "")
         self._last_pipe: PipeTarget | None = None
@@ -73,8 +105,10 @@ class Destination:
             elif to is not None:
                 self._inspect(os.fsencode(to))
             if self._pipe is None:
+                self._borrowed = _missing_folders(self._output) if self._device else []
                 os.makedirs(self._output, exist_ok=True)
                 clear_stale(self._output)
+                self._remove_borrowed()
         except TransferError as error:
             raise UsageError(str(error)) from None
         except (OSError, ValueError) as error:
@@ -99,10 +133,36 @@ class Destination:
         else:
             self._output = os.path.dirname(self._to)
 
+    def _remove_borrowed(self) -> None:
+        with suppress(OSError):
+            for folder in self._borrowed:
+                os.rmdir(folder)
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """For a receiver to show when it starts."""
+        policy, found = self._policy, []
+        if policy.archive and not policy.trusted:
+            dropped = "setuid and setgid bits, file capabilities and device nodes"
+            message = f"without a key or --trust, --archive leaves out {dropped}"
+            found.append(Notice("archive_untrusted", message))
+        if policy.delete and not policy.trusted:
+            message = "without a key or --trust, anyone on the network can delete files here"
+            found.append(Notice("delete_untrusted", message))
+        return found
+
     @property
     def place(self) -> bytes | None:
         """What a restarted receiver has in common with its former self. A pipe has nothing."""
         return None if self._pipe is not None else self._to or self._output
+
+    def ledger(self, tops: list[bytes]) -> tuple[bytes, list[bytes]] | None:
+        """The folder that remembers versions, and under which names. A pipe has neither."""
+        if self._pipe is not None:
+            return None
+        if self._to is None:
+            return self._output, tops
+        return self._output, [self._to if self._device else os.path.basename(self._to)]
 
     def close(self) -> None:
         if self._pipe is not None:
@@ -115,29 +175,71 @@ class Destination:
         key: bytes,
         identity: Callable[[], Journal],
         annex: bytes | None = None,
+        *,
+        dry_run: bool = False,
     ) -> Target | None:
-        """None if nothing is wanted. Runs in a worker thread."""
-        numbered = enumerate(with_content(entries))
-        entries = select(entries, self._only)
-        if not entries:
-            return None
-        wanted = {entry.path for entry in entries}
-        files = {file: entry for file, entry in numbered if entry.path in wanted}
+        """None if nothing is wanted. `annex` is None from format 1. Runs in a worker thread."""
+        numbers = {entry.path: file for file, entry in enumerate(with_content(entries))}
         with explained(f"write to {printable(self.place or self._pipe_label)}"):
+            if self._to is None and not dry_run:
+                extras = unpack(annex, entries) if annex and self.wants_annex else None
+                return self._open_folder(entries, numbers, key, extras)
+            if not (entries := select(entries, self._only)):
+                return None
             if self._to is None:
-                staging = Staging(self._output, key)
-                try:
-                    target = FolderTarget(self._output, entries, files, staging)
-                except BaseException:
-                    staging.close(Keep.EVERYTHING)
-                    raise
-                target.reuse_root = self._output
-                return target
+                files = {numbers[entry.path]: entry for entry in with_content(entries)}
+                preview = FolderPreview(self._output, files)
+                preview.reuse_root = self._output
+                return preview
             contents = [entry for entry in entries if entry.kind in (Kind.FILE, Kind.STREAM)]
             if len(contents) != 1:
                 problem = f"--to takes one file, and {len(contents)} are on offer: pick with --only"
                 raise TransferError(problem)
-            return self._open_single(contents[0], next(iter(files), None), identity)
+            file = numbers.get(contents[0].path)
+            if dry_run and self._pipe is None:
+                return self._preview_single(contents[0], file)
+            return self._open_single(contents[0], file, identity)
+
+    def _preview_single(self, entry: Entry, file: int | None) -> Target:
+        assert self._to
+        files = {} if file is None else {file: entry._replace(path=os.path.basename(self._to))}
+        if self._device:
+            return DevicePreview(os.fsdecode(self._to), list(files))
+        return FolderPreview(self._output, files)
+
+    def _open_folder(
+        self, entries: Sequence[Entry], numbers: dict[bytes, int], key: bytes, annex: Annex | None
+    ) -> Target | None:
+        policy = self._policy
+        granted = annex if annex and policy.archive else Annex()
+        offered: list[Entry | Special] = [*entries, *granted.specials]
+        if not (wanted := select(offered, self._only)):
+            return None
+        items = [item_for(entry, granted.traits.get(entry.path)) for entry in wanted]
+        surplus = Surplus(entries, annex, _matcher(self._only)) if annex and policy.delete else None
+        target = self._folder_target(items, numbers, Staging(self._output, key), key, surplus)
+        target.reuse_root = self._output
+        if self.wants_annex and not annex and entries[0].kind != Kind.STREAM:
+            flags = " and ".join(["--archive"] * policy.archive + ["--delete"] * policy.delete)
+            cause = "it comes in the first release's format, or is too large"
+            message = f"{flags} cannot apply to this transfer: {cause}"
+            target.notices.append(Notice("no_mirror", message))
+        return target
+
+    def _folder_target(
+        self,
+        items: list[Item],
+        numbers: dict[bytes, int],
+        staging: Staging,
+        key: bytes,
+        surplus: Surplus | None = None,
+    ) -> Target:
+        try:
+            plan = Plan(self._output, items, self._policy, key)
+            return FolderTarget(plan, numbers, staging, surplus)
+        except BaseException:
+            staging.close(Keep.EVERYTHING)
+            raise
 
     def _open_single(
         self, entry: Entry, file: int | None, identity: Callable[[], Journal]
@@ -148,17 +250,19 @@ class Destination:
                 raise TransferError("the output already has part of an earlier transfer")
             self._last_pipe = PipeTarget(self._pipe, self._pipe_label, file)
             return self._last_pipe
-        staging = Staging(self._output, records.digest(self._to)[:KEY_SIZE], exclusive=True)
+        key = records.digest(self._to)[:KEY_SIZE]
+        staging = Staging(self._output, key, exclusive=True)
         target: Target | None = None
         try:
             if self._device:
-                target = DeviceTarget(self._to, file, entry.size, staging)
+                target = DeviceTarget(self._to, file, entry.size, staging, self._remove_borrowed)
             else:
-                entry = entry._replace(path=os.path.basename(self._to))
-                files = {} if file is None else {file: entry}
-                target = FolderTarget(self._output, [entry], files, staging)
+                item = item_for(entry._replace(path=os.path.basename(self._to)))
+                numbers = {} if file is None else {item.path: file}
+                target = self._folder_target([item], numbers, staging, key)
             staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)
+            self._remove_borrowed()
             raise
         return target

@@ -1,25 +1,43 @@
-"""The hidden folder where a transfer's unfinished data waits, locked while it is in use."""
+"""The hidden folder where a transfer's unfinished data waits, in a slot that one receiver owns.
+
+A slot at rest is called KEY.NUMBER. Whoever takes it renames it KEY.LOCKS-RANDOM, so no two
+receivers ever work in one. LOCKS says who can see the owner's flock: on a share, that is only the
+same mount of the same host. The others go by the slot's time, which its owner keeps fresh.
+"""
 
 import enum
 import fcntl
+import itertools
 import os
+import secrets
 import shutil
+import stat
+import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
 from idnc_net.errors import TransferError
+from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing
-from idnc_net.storage.format import journal
+from idnc_net.storage.format import journal, records
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.text import printable
 
 # A machine that was off over a long weekend can still resume.
 STALE_SECONDS = 7 * 24 * 3600
-# Receivers that share an output folder each take a slot of their own.
-_SLOTS = 256
+# Another host's slot is free after six missed signs of life, which is sooner than most can boot.
+LEASE_SECONDS, _RENEW_SECONDS = 30.0, 5.0
+# Release 1b56b50 works in slots that look at rest. On a share, only its writing gives it away.
+_QUIET_SECONDS = 1.0
+# Others remove the hidden folder whenever it is empty, and a share shows that a second or two late.
+_ATTEMPTS, _ATTEMPT_PAUSE = 100, 0.03
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_LOCAL = b"local"
 _JOURNAL, _BINDING, BLOCKS = b"journal", b"binding", b"blocks"
+# Starts the names that only one attempt has use for.
+SCRATCH = b"tmp."
 
 
 class Keep(enum.Enum):
@@ -33,12 +51,44 @@ class Keep(enum.Enum):
 def _lock(path: bytes) -> int | None:
     """None if someone else holds the folder, or has just removed it."""
     descriptor = os.open(path, _FOLDER)
-    with suppress(BlockingIOError, FileNotFoundError):
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-            return descriptor
-    os.close(descriptor)
-    return None
+    try:
+        with suppress(BlockingIOError, FileNotFoundError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                return os.dup(descriptor)
+        return None
+    finally:
+        os.close(descriptor)
+
+
+def _lock_scope(folder: bytes) -> bytes:
+    with closing(os.open(folder, os.O_PATH)) as descriptor:
+        if not filesystems.is_shared(descriptor):
+            return _LOCAL
+        boot = secrets.token_bytes()
+        with suppress(OSError), open("/proc/sys/kernel/random/boot_id", "rb") as file:
+            boot = file.read()
+        return records.digest(b"%s%d" % (boot, os.fstat(descriptor).st_dev))[:8].hex().encode()
+
+
+def _statuses(slot: bytes) -> dict[bytes, os.stat_result]:
+    return {name: os.lstat(os.path.join(slot, name)) for name in os.listdir(slot)}
+
+
+def _disk_usage(slot: bytes) -> int:
+    return sum(s.st_blocks * 512 for name, s in _statuses(slot).items() if name != _BINDING)
+
+
+def _remove(path: bytes) -> None:
+    try:
+        os.unlink(path)
+    except IsADirectoryError:
+        shutil.rmtree(path)
+
+
+def _empty(slot: bytes) -> None:
+    for name in set(os.listdir(slot)) - {_BINDING}:
+        _remove(os.path.join(slot, name))
 
 
 def clear_stale(output: bytes) -> None:
@@ -57,38 +107,148 @@ def clear_stale(output: bytes) -> None:
 class Staging:
     def __init__(self, output: bytes, key: bytes, *, exclusive: bool = False) -> None:
         clear_stale(output)
-        self._root = os.path.join(output, STAGING_NAME)
+        os.makedirs(output, exist_ok=True)
+        self.root = os.path.join(output, STAGING_NAME)
+        self._stem = os.path.join(self.root, key.hex().encode() + b".")
+        self._scope = _lock_scope(output)
         self._journal: int | None = None
-        slot = 0
-        for _ in range(2 * _SLOTS):
-            self.path = os.path.join(self._root, b"%s.%d" % (key.hex().encode(), slot))
-            try:
-                os.makedirs(self._root, exist_ok=True)
-                os.makedirs(self.path, 0o700, exist_ok=True)
-                descriptor = _lock(self.path)
-            except (FileNotFoundError, FileExistsError):
-                continue  # another transfer has just tidied the empty folder away
-            if descriptor is not None:
-                self.descriptor = descriptor
-                return
-            if exclusive:
-                raise TransferError("another receiver is writing to the same target")
-            slot += 1
-        raise TransferError(f"cannot make a folder for partial data in {printable(self._root)}")
+        self._closed = threading.Event()
+        self.descriptor = self._adopt() or self._create()
+        self._renewed = time.time()
+        if exclusive and any(slot.startswith(self._stem) for slot in self._in_use()):
+            self.close(Keep.EVERYTHING)
+            raise TransferError("another receiver is writing to the same target")
+        threading.Thread(target=self._keep_renewing, name="idnc-lease", daemon=True).start()
 
-    def open(self, name: bytes, flags: int) -> int:
-        return os.open(name, flags | os.O_NOFOLLOW, 0o600, dir_fd=self.descriptor)
+    def _new_name(self) -> bytes:
+        return b"%s%s-%s" % (self._stem, self._scope, secrets.token_hex(6).encode())
+
+    def _slots(self) -> list[bytes]:
+        """The most recently used first."""
+        times = {}
+        with suppress(FileNotFoundError):
+            for name in os.listdir(self.root):
+                with suppress(FileNotFoundError):
+                    path = os.path.join(self.root, name)
+                    if stat.S_ISDIR((status := os.lstat(path)).st_mode):
+                        times[path] = status.st_mtime
+        return sorted(times, key=times.__getitem__, reverse=True)
+
+    def _lock_if_unused(self, slot: bytes) -> int | None:
+        try:
+            descriptor = _lock(slot)
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return None
+        if descriptor is None:
+            return None
+        with closing(descriptor), suppress(FileNotFoundError):
+            if not self._used_elsewhere(slot, descriptor):
+                return os.dup(descriptor)
+        return None
+
+    def _used_elsewhere(self, slot: bytes, descriptor: int) -> bool:
+        scope, owned, _ = slot.rpartition(b".")[2].partition(b"-")
+        if owned:
+            if scope == self._scope:
+                return False
+            now = time.time()
+            with suppress(PermissionError):  # the server's clock is the one that counts
+                os.utime(self.root)
+                now = os.stat(self.root).st_mtime
+            return now - os.fstat(descriptor).st_mtime < LEASE_SECONDS
+        if self._scope == _LOCAL:
+            return False
+        before = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
+        time.sleep(_QUIET_SECONDS)
+        after = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
+        return not before or before != after
+
+    def _adopt(self) -> int | None:
+        for slot in self._slots():
+            if slot.startswith(self._stem) and (descriptor := self._lock_if_unused(slot)):
+                with closing(descriptor), suppress(FileNotFoundError):  # another host was quicker
+                    with suppress(PermissionError):
+                        os.utime(slot)
+                    self.path = self._new_name()
+                    os.rename(slot, self.path)
+                    return os.dup(descriptor)
+        return None
+
+    def _create(self) -> int:
+        for attempt in range(_ATTEMPTS):
+            self.path = self._new_name()
+            with suppress(FileExistsError):
+                os.mkdir(self.root)
+            with suppress(FileNotFoundError):
+                os.mkdir(self.path, 0o700)
+                if (descriptor := _lock(self.path)) is not None:
+                    return descriptor
+            time.sleep(_ATTEMPT_PAUSE if attempt else 0)
+        raise TransferError(f"cannot make a folder for partial data in {printable(self.root)}")
+
+    def _in_use(self) -> Iterator[bytes]:
+        for slot in self._slots():
+            if slot != self.path:
+                if (descriptor := self._lock_if_unused(slot)) is None:
+                    yield slot
+                else:
+                    os.close(descriptor)
+
+    def _renew(self) -> None:
+        now = time.time()
+        try:
+            os.utime(self.path)
+        except PermissionError:
+            os.lstat(self.path)
+        self._renewed = now
+
+    def _keep_renewing(self) -> None:
+        while not self._closed.wait(_RENEW_SECONDS):
+            with suppress(OSError):
+                self._renew()
+
+    def confirm(self) -> None:
+        """Call before writing: after a long pause, the slot may have gone to another host."""
+        if abs(time.time() - self._renewed) > LEASE_SECONDS / 2:
+            try:
+                self._renew()
+            except FileNotFoundError:
+                where = printable(self.root)
+                raise TransferError(f"the partial data in {where} was taken or removed") from None
+
+    def open(self, name: bytes, flags: int, mode: int = 0o600) -> int:
+        return os.open(name, flags | os.O_NOFOLLOW, mode, dir_fd=self.descriptor)
 
     def parts(self) -> set[bytes]:
-        """The partial files. Symlinks from an interrupted commit are removed, never followed."""
+        """The partial files. What an interrupted commit left is removed, and never followed."""
         names = set()
         with os.scandir(self.path) as entries:
             for entry in entries:
-                if entry.is_file(follow_symlinks=False):
+                if entry.is_file(follow_symlinks=False) and not entry.name.startswith(SCRATCH):
                     names.add(entry.name)
                 else:
-                    os.unlink(entry.path)
+                    _remove(entry.path)
         return names - {_JOURNAL, _BINDING, BLOCKS}
+
+    def others(self) -> tuple[int, int]:
+        """The bytes in other slots: those that `reclaim` could free, and those in use."""
+        busy, totals = set(self._in_use()), [0, 0]
+        for slot in set(self._slots()) - {self.path}:
+            with suppress(OSError):
+                totals[slot in busy] += _disk_usage(slot)
+        return totals[False], totals[True]
+
+    def reclaim(self, wanted: int) -> int:
+        """Remove unused slots, the oldest first, until so many bytes are freed. Bindings stay."""
+        freed = 0
+        for slot in reversed(self._slots()):
+            if freed < wanted and slot != self.path and (lock := self._lock_if_unused(slot)):
+                with closing(lock), suppress(OSError):
+                    size = _disk_usage(slot)
+                    _empty(slot)
+                    freed += size
+                    os.rmdir(slot)
+        return freed
 
     def load(self, name: bytes = _JOURNAL) -> Journal | None:
         with suppress(FileNotFoundError), open(self.open(name, os.O_RDONLY), "rb") as file:
@@ -101,13 +261,17 @@ class Staging:
             self._journal = self.open(_JOURNAL, os.O_WRONLY | os.O_CREAT)
         os.pwrite(self._journal, journal.pack(entry), 0)
 
+    def _resting_name(self) -> bytes:
+        names = (b"%s%d" % (self._stem, number) for number in itertools.count())
+        return next(name for name in names if not os.path.lexists(name))
+
     def bind(self, entry: Journal, target: bytes) -> None:
         """Tie a `--to` target to one transfer, until that transfer is complete."""
         bound = self.load(_BINDING)
         if bound and bound.transfer != entry.transfer:
             raise TransferError(
                 f"{printable(target)} awaits the rest of another transfer, {bound.name}; "
-                f"to start afresh, delete {printable(self.path)}"
+                f"to start afresh, delete {printable(self._resting_name())}"
             )
         if not bound:
             with closing(self.open(_BINDING, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)) as file:
@@ -116,15 +280,21 @@ class Staging:
             os.fsync(self.descriptor)
 
     def close(self, keep: Keep) -> None:
+        if self._closed.is_set():
+            return
+        self._closed.set()
+        if self._journal is not None:
+            with suppress(OSError):  # first: a share cannot remove a file that is open
+                os.close(self._journal)
         with suppress(OSError):
             if keep == Keep.BINDING:
-                for name in set(os.listdir(self.path)) - {_BINDING}:
-                    os.unlink(name, dir_fd=self.descriptor)
+                _empty(self.path)
             if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL, BLOCKS}:
                 shutil.rmtree(self.path)
-                os.rmdir(self._root)
+                os.rmdir(self.root)
             else:
+                os.rename(self.path, resting := self._resting_name())
+                self.path = resting
                 os.utime(self.descriptor)
-        if self._journal is not None:
-            os.close(self._journal)
-        os.close(self.descriptor)
+        with suppress(OSError):
+            os.close(self.descriptor)

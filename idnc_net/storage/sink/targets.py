@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
@@ -55,7 +56,7 @@ class Target(ABC):
         raise ValueError("this target keeps no files")
 
     def check_space(self) -> None:  # noqa: B027
-        """Raise TransferError unless every file that is not kept fits."""
+        """Raise TransferError unless every file that is not kept fits, and may take its name."""
 
     @abstractmethod
     def commit(self) -> tuple[str, ...]:
@@ -103,9 +104,12 @@ class DeviceTarget(Target):
 
     in_place = True
 
-    def __init__(self, path: bytes, file: int | None, size: int, staging: Staging) -> None:
+    def __init__(
+        self, path: bytes, file: int | None, size: int, staging: Staging, tidy: Callable[[], None]
+    ) -> None:
         super().__init__(os.fsdecode(path), [] if file is None else [file])
         self.staging = staging
+        self._tidy = tidy  # removes the folders that were made for staging
         self._descriptor = open_device(path)
         capacity = os.lseek(self._descriptor, 0, os.SEEK_END)
         os.lseek(self._descriptor, 0, os.SEEK_SET)
@@ -133,3 +137,4 @@ class DeviceTarget(Target):
         assert self.staging
         os.close(self._descriptor)
         self.staging.close(keep)
+        self._tidy()

@@ -1,0 +1,55 @@
+"""What kind of file system a path lies on, and where others are mounted."""
+
+import ctypes
+import os
+import re
+from contextlib import suppress
+
+_libc = ctypes.CDLL(None, use_errno=True)
+# From linux/magic.h. These have lasting inode numbers and exact times.
+_NATIVE = {
+    0xEF53,  # ext2, ext3, ext4
+    0x58465342,  # XFS
+    0x9123683E,  # Btrfs
+    0xF2F52010,  # F2FS
+    0x2FC12FC1,  # ZFS
+    0xCA451A4E,  # bcachefs
+    0x01021994,  # tmpfs
+}
+_OTHER_LOCAL = {0x794C7630, 0x858458F6}  # overlayfs, ramfs
+_NFS_AND_SMB = {0x6969, 0x517B, 0xFF534D42, 0xFE534D42}
+
+
+def _magic(descriptor: int) -> int:
+    status = (ctypes.c_ulong * 32)()  # more than any struct statfs, whose first field is the type
+    return 0 if _libc.fstatfs(descriptor, status) else status[0] & 0xFFFFFFFF
+
+
+def is_native(descriptor: int) -> bool:
+    return _magic(descriptor) in _NATIVE
+
+
+def is_shared(descriptor: int) -> bool:
+    """Whether other hosts may write here too. Any unknown kind without a disk of its own may."""
+    on_a_disk = os.major(os.fstat(descriptor).st_dev) != 0
+    return not on_a_disk and _magic(descriptor) not in _NATIVE | _OTHER_LOCAL
+
+
+def is_nfs_or_smb(descriptor: int) -> bool:
+    return _magic(descriptor) in _NFS_AND_SMB
+
+
+def mount_points() -> set[bytes]:
+    """Bind mounts included, which device numbers do not show. Empty without /proc."""
+    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
+        return {
+            re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split(b" ")[4])
+            for line in table
+        }
+    return set()
+
+
+def mounts_below(folder: bytes) -> set[bytes]:
+    """The mount points inside a folder, relative to it."""
+    prefix = os.path.realpath(folder).rstrip(b"/") + b"/"
+    return {point[len(prefix) :] for point in mount_points() if point.startswith(prefix)} - {b""}

@@ -1,0 +1,423 @@
+"""Gives verified parts their real names. If a step fails, those before it are undone."""
+
+import errno
+import os
+import stat
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from idnc_net.errors import TransferError, describe
+from idnc_net.events import Notice
+from idnc_net.storage.disk import closing, sync_filesystem
+from idnc_net.storage.sink import attributes
+from idnc_net.storage.sink.attributes import REFUSALS, Attributes, Node
+from idnc_net.storage.sink.items import Item, inheritable
+from idnc_net.storage.sink.output import join, parent_of
+from idnc_net.storage.sink.plan import Plan
+from idnc_net.storage.sink.rehearsal import confusion, folded, make_special
+from idnc_net.storage.sink.surplus import Doomed
+from idnc_net.storage.sink.volume import Volume
+from idnc_net.text import printable
+
+# Beyond this many entries, one sync of the file system is quicker than one for each.
+_SYNC_EACH = 16
+# A listing can miss a name that another host is replacing at that moment.
+_LISTINGS = 3
+_NAMES_SHOWN = 5
+_NO_LINK = REFUSALS | {errno.EMLINK}
+_NOTHING = Attributes(None, None)
+
+
+def lost_part(plan: Plan, item: Item) -> TransferError:
+    path = plan.output.shown(item.path)
+    return TransferError(f"the partial data of {path} was removed or changed by something else")
+
+
+def _normal(name: bytes) -> str:
+    return unicodedata.normalize("NFC", os.fsdecode(name))
+
+
+def _ignore(kind: str, error: OSError) -> None:
+    """What cannot be set was not changed before either."""
+
+
+class Commit:
+    def __init__(self, plan: Plan, doomed: Doomed) -> None:
+        self.changed = False
+        self._plan, self._output, self._doomed = plan, plan.output, doomed
+        self._few = len(plan.items) + len(doomed) <= _SYNC_EACH
+        self._verb, self._path = "write", b""  # the step under way
+        self._undo: list[tuple[bytes, Callable[[], object]]] = []
+        self._backups: dict[bytes, tuple[Volume, bytes]] = {}  # the old files, in staging
+        self._touched: set[bytes] = set()  # folders whose entries changed
+        self._groups: dict[bytes, int] = {}  # the group that a setgid folder gives new entries
+
+    def run(self) -> None:
+        try:
+            self._steps()
+        except (OSError, TransferError) as error:
+            problem = str(error)
+            if isinstance(error, OSError):
+                problem = f"cannot {self._verb} {self._output.shown(self._path)}: {describe(error)}"
+            raise TransferError(problem + self._roll_back()) from error
+
+    def _steps(self) -> None:
+        items = self._plan.items
+        folders = [item for item in items if item.is_folder]
+        others = [item for item in items if not item.is_folder]
+        self._find_groups(folders)
+        stale = [item for item in others if item.kept and self._confirm_kept(item)]
+        fresh = [item for item in others if not item.stays]
+        for item in fresh:
+            self._path = item.path
+            self._finish_part(item)
+        if fresh and not self._few:
+            self._sync_volumes()
+        self._respell()
+        for path, status in self._doomed:
+            self._delete(path, status)
+        for item in folders:
+            self._make_folder(item)
+        for item in fresh:
+            self._place(item)
+        self.changed |= bool(self._undo)
+        self._confirm_names()
+        for item in stale:
+            self._restamp(item)
+        for folder in sorted(
+            self._output.unlocked.keys() - {f.path for f in folders}, reverse=True
+        ):
+            self._relock(folder)
+        for item in reversed(folders):
+            self._restamp(item)
+        self._sync_names()
+
+    def _refused(self, kind: str, error: OSError) -> None:
+        self._plan.lose(kind, self._path, error)
+
+    def _find_groups(self, folders: list[Item]) -> None:
+        for path, status in self._plan.folders.items():
+            if status.st_mode & stat.S_ISGID:
+                self._groups[path] = status.st_gid
+        for item in folders:
+            if not item.old and (group := self._groups.get(parent_of(item.path))) is not None:
+                self._groups[item.path] = group
+
+    def _confirm_kept(self, item: Item) -> bool:
+        """True if it needs other attributes."""
+        assert item.old
+        self._path, old = item.path, item.old
+        now, volume = self._output.status(item.path), self._plan.volume_of(item.path)
+        # Another receiver of the same transfer may have given it the sender's time meanwhile.
+        if (
+            now is None
+            or (stat.S_IFMT(now.st_mode), now.st_size) != (item.type, old.st_size)
+            or now.st_mtime_ns not in (old.st_mtime_ns, item.mtime_ns)
+            or (volume.native and now.st_ino != old.st_ino)
+        ):
+            if item.size:
+                path = self._output.shown(item.path)
+                raise TransferError(f"{path} was changed here during the transfer")
+            item.kept, item.old = False, now
+            return False
+        stamped = (now.st_mode & 0o777, now.st_mtime_ns) == (item.mode, item.mtime_ns)
+        return item.traits is not None or not stamped
+
+    def _finish_part(self, item: Item) -> None:
+        volume = self._plan.volume_of(item.path)
+        staging = volume.staging
+        if not item.has_content:
+            item.part = volume.scratch_name()
+            if item.leader:
+                self._link(item.leader, volume.node(item.part))
+                return
+            if item.type == stat.S_IFREG:
+                os.close(staging.open(item.part, os.O_WRONLY | os.O_CREAT | os.O_EXCL))
+            else:
+                make_special(item, item.part, staging.descriptor)
+        node = Node(item.part, staging.descriptor, staging.path)
+        try:
+            status = os.lstat(item.part, dir_fd=staging.descriptor)
+        except FileNotFoundError:
+            raise lost_part(self._plan, item) from None
+        if item.has_content and not (
+            item.part_status
+            and volume.same_file(item.part_status, status)
+            and item.size in (None, status.st_size)
+            and stat.S_ISREG(status.st_mode)
+        ):
+            raise lost_part(self._plan, item)
+        if self._few and item.type == stat.S_IFREG:
+            if not status.st_mode & stat.S_IRUSR:  # from an interrupted commit
+                os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
+                status = node.status()
+            with closing(staging.open(item.part, os.O_RDONLY)) as descriptor:
+                self._stamp_part(item, Node(descriptor), status)
+                os.fsync(descriptor)
+        else:
+            self._stamp_part(item, node, status)
+
+    def _link(self, leader: Item, new: Node) -> None:
+        assert isinstance(new.file, bytes)
+        folder, name = self._output.at(leader.path) if leader.kept else (new.folder, leader.part)
+        os.link(name, new.file, src_dir_fd=folder, dst_dir_fd=new.folder, follow_symlinks=False)
+
+    def _stamp_part(self, item: Item, node: Node, status: os.stat_result) -> None:
+        if item.traits:
+            present = _NOTHING._replace(xattrs=inheritable(node.xattrs()))
+            wanted = item.attributes(present, self._plan.policy.trusted)
+        else:
+            if item.old or self._groups:
+                status = self._inherit(item, node, status)
+            wanted = Attributes(None if item.target else item.mode, item.mtime_ns)
+        attributes.apply(node, status, wanted, self._refused)
+
+    def _inherit(self, item: Item, node: Node, status: os.stat_result) -> os.stat_result:
+        """Owners and extended attributes did not travel, so the local ones hold."""
+        folder, old = parent_of(item.path), item.old
+        owner, xattrs = (status.st_uid, self._groups.get(folder, status.st_gid)), None
+        # Where anyone may write, anyone may have put the old file there in order to own the new.
+        if old and stat.S_IFMT(old.st_mode) == item.type:
+            above = self._plan.folders.get(folder)
+            if above and not above.st_mode & stat.S_IWOTH:
+                owner = status.st_uid if os.geteuid() else old.st_uid, old.st_gid
+                with suppress(FileNotFoundError):
+                    xattrs = inheritable(self._output.named(item.path).xattrs()) or None
+        if not xattrs and owner == (status.st_uid, status.st_gid):
+            return status
+        attributes.apply(node, status, Attributes(None, None, owner, xattrs), _ignore)
+        return node.status()
+
+    def _writing(self, verb: str, path: bytes) -> tuple[int, bytes]:
+        """Begin a step that changes an entry of a folder."""
+        self._verb, self._path = verb, path
+        if (folder := path.rpartition(b"/")[0]) not in self._touched:
+            self._touched.add(folder)
+            self._output.unlock(folder)
+        return self._output.at(path)
+
+    def _rename(self, path: bytes, other: bytes) -> None:
+        """Within one folder."""
+        folder, name = self._output.at(path)
+        os.rename(name, other.rpartition(b"/")[2], src_dir_fd=folder, dst_dir_fd=folder)
+
+    def _respell(self) -> None:
+        for path, listed in self._plan.spellings.items():
+            if _normal(path) != _normal(listed):  # some file systems normalise every name
+                self._writing("rename", path)
+                self._rename(listed, path)
+                self._undo.append((path, partial(self._rename, path, listed)))
+                names = f"{self._output.shown(path)} takes the place of {printable(listed)}"
+                message = f"{names}: they are one name on this file system"
+                self._plan.notices.append(Notice("same_name", message))
+
+    def _move_in(self, volume: Volume, name: bytes, path: bytes) -> None:
+        folder, real = self._output.at(path)
+        try:
+            os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
+        except PermissionError:  # another receiver may have just made the folder read-only
+            if not self._output.unlock(parent_of(path)):
+                raise
+            folder, real = self._output.at(path)
+            os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
+
+    def _move_out(self, volume: Volume, name: bytes, path: bytes) -> None:
+        staging = volume.staging.descriptor
+        folder, real = self._output.at(path)
+        os.rename(real, name, src_dir_fd=folder, dst_dir_fd=staging)
+
+    def _set_aside(self, volume: Volume, path: bytes) -> None:
+        status = self._output.status(path)
+        if status and stat.S_ISDIR(status.st_mode):
+            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+        with suppress(FileNotFoundError):
+            self._move_out(volume, backup := volume.scratch_name(), path)
+            self._backups[path] = volume, backup
+            self._undo.append((path, partial(self._move_in, volume, backup, path)))
+
+    def _delete(self, path: bytes, status: os.stat_result) -> None:
+        self._writing("delete", path)
+        if not stat.S_ISDIR(status.st_mode):
+            self._set_aside(self._plan.volume_of(path), path)
+            return
+        with suppress(FileNotFoundError):
+            status = self._plan.folders[path]
+            before = attributes.current(self._output.named(path), status, with_xattrs=True)
+            self._remove_folder(path)
+            self._output.relock(path)
+            self._undo.append((path, partial(self._remake_folder, path, before)))
+
+    def _remove_folder(self, path: bytes) -> None:
+        folder, name = self._output.at(path)
+        os.rmdir(name, dir_fd=folder)
+
+    def _remake_folder(self, path: bytes, before: Attributes) -> None:
+        folder, name = self._output.at(path)
+        os.mkdir(name, 0o700, dir_fd=folder)
+        self._restore(path, before)
+        self._output.unlock(path)
+
+    def _make_folder(self, item: Item) -> None:
+        self._verb, self._path = "create", item.path
+        if not (item.old and self._output.status(item.path)):
+            folder, name = self._writing("create", item.path)
+            with suppress(FileExistsError):
+                os.mkdir(name, 0o700, dir_fd=folder)
+                self._undo.append((item.path, partial(self._remove_folder, item.path)))
+
+    def _place(self, item: Item) -> None:
+        path, volume = item.path, self._plan.volume_of(item.path)
+        folder, name = self._writing("replace" if item.old else "create", path)
+        backup = None
+        if item.old:  # a second name keeps the old file, so that the first is never missing
+            backup, staging = volume.scratch_name(), volume.staging.descriptor
+            try:
+                os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
+                self._backups[path] = volume, backup
+            except FileNotFoundError:
+                backup = None
+            except OSError as error:
+                if error.errno not in _NO_LINK:
+                    raise
+                backup = None
+                self._set_aside(volume, path)
+        self._move_in(volume, item.part, path)
+        self._undo.append((path, partial(self._take_back, item, backup)))
+
+    def _take_back(self, item: Item, backup: bytes | None) -> None:
+        """The new file becomes a part again, so that the next attempt need not fetch it."""
+        volume = self._plan.volume_of(item.path)
+        now, ours = self._output.status(item.path), item.part_status
+        if now and ours and volume.shared and now.st_ino != ours.st_ino:
+            raise TransferError("another receiver has put its copy there")
+        if backup is None:
+            self._move_out(volume, item.part, item.path)
+            return
+        with suppress(OSError):
+            (folder, name), staging = self._output.at(item.path), volume.staging.descriptor
+            os.link(name, item.part, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
+        try:
+            self._move_in(volume, backup, item.path)
+        except OSError:
+            os.unlink(item.part, dir_fd=volume.staging.descriptor)  # no part may have a real name
+            raise
+
+    def _confirm_names(self) -> None:
+        """A folder can confuse names that staging told apart, as FAT's short names do."""
+        plan, names = self._plan, defaultdict(set)
+        doubtful = {parent_of(group[0].path) for group in plan.lookalikes}
+        if doubtful or not all(volume.native for volume in plan.volumes):
+            for item in plan.items:
+                folder, _, name = item.path.rpartition(b"/")
+                if folder in doubtful or not plan.volume_of(item.path).native:
+                    names[folder].add(name)
+        for folder, wanted in names.items():
+            if len(wanted) > 1 and folder in self._touched:
+                self._verb, self._path = "list", folder
+                with suppress(PermissionError):
+                    self._confirm_listed(folder, wanted)
+
+    def _confirm_listed(self, folder: bytes, wanted: set[bytes]) -> None:
+        missing = wanted
+        for _ in range(_LISTINGS):
+            listed = self._output.names(folder)
+            if not (missing := missing - listed):
+                return
+        respelled = [folded(name) for name in listed - wanted]
+        for name in sorted(missing):
+            if folded(name) in respelled:
+                respelled.remove(folded(name))
+                continue
+            path = join(folder, name)
+            for other in wanted - {name}:
+                if folded(other) == folded(name):
+                    raise confusion(self._output, join(folder, other), path)
+            raise TransferError(
+                f"this file system takes {self._output.shown(path)} for another name"
+            )
+
+    def _relock(self, folder: bytes) -> None:
+        self._verb, self._path = "set the mode of", folder
+        access = os.R_OK | os.W_OK | os.X_OK
+        self._undo.append((folder, partial(self._output.unlock, folder, access)))
+        self._output.relock(folder)
+
+    def _restamp(self, item: Item) -> None:
+        self._verb, self._path = "set the attributes of", item.path
+        with self._output.node(item.path, item.type) as node:
+            status = node.status()
+            if stat.S_IFMT(status.st_mode) != item.type:
+                path = self._output.shown(item.path)
+                raise TransferError(f"{path} was changed here during the transfer")
+            if item.path in self._output.unlocked:
+                self._relock(item.path)
+                status = node.status()
+            with_xattrs = item.traits is not None
+            before = attributes.current(node, status, with_xattrs=with_xattrs)
+            wanted = item.attributes(before, self._plan.policy.trusted)
+            if item.type not in (stat.S_IFREG, stat.S_IFDIR):
+                wanted = wanted._replace(mode=None)  # right already, and chmod follows symlinks
+            if not attributes.satisfies(before, wanted):
+                self._undo.append((item.path, partial(self._restore, item.path, before)))
+                attributes.apply(node, status, wanted, self._refused)
+                if not self.changed:  # FAT ignores modes, and rounds times
+                    after = attributes.current(node, node.status(), with_xattrs=with_xattrs)
+                    if item.is_folder:  # any local file that comes and goes changes its time
+                        after = after._replace(mtime_ns=before.mtime_ns)
+                    self.changed = after != before
+            if self._few and item.is_folder and isinstance(node.file, int):
+                _sync_folder(node.file)
+
+    def _restore(self, path: bytes, before: Attributes) -> None:
+        if status := self._output.status(path):
+            with self._output.node(path, status.st_mode) as node:
+                attributes.apply(node, status, before, _ignore)
+
+    def _sync_volumes(self) -> None:
+        for volume in self._plan.volumes:
+            if volume.opened:
+                self._verb, self._path = "write to", volume.root
+                sync_filesystem(volume.opened.descriptor)
+        self._verb = "write"
+
+    def _sync_names(self) -> None:
+        if not self._few or self._doomed:
+            self._sync_volumes()
+            return
+        self._verb, self._path = "write to", b""
+        with suppress(PermissionError), closing(self._output.open(b"")) as folder:
+            _sync_folder(folder)
+
+    def _roll_back(self) -> str:
+        """Undo all that can be undone, and return the end of the message."""
+        failed: dict[bytes, None] = {}
+        for path, undo in reversed(self._undo):
+            try:
+                undo()
+            except (OSError, TransferError):
+                failed[path] = None
+        for folder in sorted(self._touched & self._plan.folders.keys() - {b""}, reverse=True):
+            with suppress(OSError):
+                self._restore(folder, Attributes(None, self._plan.folders[folder].st_mtime_ns))
+        for path, (volume, backup) in self._backups.items():
+            if path not in failed:
+                with suppress(OSError):
+                    os.unlink(backup, dir_fd=volume.staging.descriptor)
+        if not failed:
+            return "; the old state was put back" if self._undo else "; nothing was changed"
+        names = [self._output.shown(path) for path in failed]
+        for name in names[_NAMES_SHOWN:]:
+            self._plan.notices.append(Notice("not_put_back", f"{name} could not be put back"))
+        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+        return f"; the old state was put back, except for {', '.join(names[:_NAMES_SHOWN])}{more}"
+
+
+def _sync_folder(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in REFUSALS:  # some shares cannot sync a folder
+            raise

@@ -1,0 +1,141 @@
+"""Reaches the names below an output folder without ever passing through a symlink."""
+
+import os
+import stat
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from idnc_net.storage.disk import closing
+from idnc_net.storage.sink.attributes import Node
+from idnc_net.text import printable, shortened
+
+_STEP = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
+_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+
+
+def parent_of(path: bytes) -> bytes:
+    return path.rpartition(b"/")[0]
+
+
+def join(folder: bytes, name: bytes) -> bytes:
+    return folder + b"/" + name if folder else name
+
+
+class Output:
+    """Paths are relative, and b"" is the folder itself. All but `open` need `exclusive`."""
+
+    def __init__(self, path: bytes) -> None:
+        self.path = path
+        self._root = os.open(path, os.O_PATH | os.O_DIRECTORY)
+        self._folder, self._descriptor = b"", self._root  # entries come folder by folder
+        self.unlocked: dict[bytes, int] = {}  # folders' modes, to be put back
+        self.exclusive = threading.RLock()
+
+    def absolute(self, path: bytes) -> bytes:
+        return os.path.join(self.path, path) if path else self.path
+
+    def shown(self, path: bytes) -> str:
+        return shortened(printable(self.absolute(path)))
+
+    def at(self, path: bytes) -> tuple[int, bytes]:
+        """The descriptor of the path's folder, good until the next call, and its name there."""
+        folder, _, name = path.rpartition(b"/")
+        if folder != self._folder:
+            if not folder.startswith(self._folder + b"/"):
+                self.forget()
+            for step in filter(None, folder[len(self._folder) :].split(b"/")):
+                below = join(self._folder, step), os.open(step, _STEP, dir_fd=self._descriptor)
+                self.forget()
+                self._folder, self._descriptor = below
+        return self._descriptor, name or b"."
+
+    def forget(self) -> None:
+        """Call when a folder was removed or renamed."""
+        descriptor, self._folder, self._descriptor = self._descriptor, b"", self._root
+        if descriptor != self._root:
+            os.close(descriptor)
+
+    def status(self, path: bytes) -> os.stat_result | None:
+        try:
+            folder, name = self.at(path)
+            return os.lstat(name, dir_fd=folder)
+        except FileNotFoundError:
+            return None
+
+    def open(self, path: bytes) -> int:
+        """For reading, even if an earlier transfer gave the file a mode that forbids it."""
+        with self.exclusive:
+            folder, name = self.at(path)
+            try:
+                return os.open(name, _READ, dir_fd=folder)
+            except PermissionError:
+                status = os.lstat(name, dir_fd=folder)
+                if not stat.S_ISREG(status.st_mode) or status.st_uid != os.geteuid():
+                    raise
+            os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRUSR, dir_fd=folder)
+            try:
+                return os.open(name, _READ, dir_fd=folder)
+            finally:
+                os.chmod(name, stat.S_IMODE(status.st_mode), dir_fd=folder)
+
+    def names(self, folder: bytes) -> set[bytes]:
+        with closing(self.open(folder)) as descriptor:
+            return set(map(os.fsencode, os.listdir(descriptor)))
+
+    def named(self, path: bytes) -> Node:
+        folder, name = self.at(path)
+        return Node(name, folder, self.absolute(parent_of(path)))
+
+    @contextmanager
+    def node(self, path: bytes, mode: int) -> Iterator[Node]:
+        """By descriptor where there can be one, since chmod would follow a symlink put there."""
+        descriptor = None
+        if stat.S_ISREG(mode) or stat.S_ISDIR(mode):
+            with suppress(PermissionError):
+                descriptor = self.open(path)
+        if descriptor is None:
+            yield self.named(path)
+        else:
+            with closing(descriptor):
+                yield Node(descriptor)
+
+    def allows(self, path: bytes, access: int) -> bool:
+        folder, name = self.at(path)
+        return os.access(name, access, dir_fd=folder, effective_ids=True)
+
+    def unlock(self, folder: bytes, access: int = os.W_OK | os.X_OK) -> bool:
+        """Whether a folder allows that access, after lifting its mode until `relock` if need be."""
+        if self.allows(folder, access):
+            return True
+        status = self.status(folder)
+        if not folder or not status or not stat.S_ISDIR(status.st_mode):
+            return False  # no transfer set the mode of the output folder itself
+        if status.st_mode & stat.S_IRWXU != stat.S_IRWXU:
+            with suppress(OSError):
+                self._chmod(folder, stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
+                self.unlocked.setdefault(folder, stat.S_IMODE(status.st_mode))
+        return self.allows(folder, access)
+
+    def could_unlock(self, folder: bytes) -> bool:
+        was_unlocked, possible = folder in self.unlocked, self.unlock(folder)
+        if not was_unlocked:
+            self.relock(folder)
+        return possible
+
+    def relock(self, folder: bytes) -> None:
+        if folder in self.unlocked:
+            with suppress(FileNotFoundError):
+                self._chmod(folder, self.unlocked[folder])
+            del self.unlocked[folder]
+
+    def _chmod(self, path: bytes, mode: int) -> None:
+        folder, name = self.at(path)
+        os.chmod(name, mode, dir_fd=folder)
+
+    def close(self) -> None:
+        for folder in sorted(self.unlocked, reverse=True):
+            with suppress(OSError):
+                self.relock(folder)
+        self.forget()
+        os.close(self._root)
