@@ -6,13 +6,16 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from random import Random, SystemRandom
-from typing import Self
+from typing import Self, cast
 
 from idnc_net.errors import TransferError, UsageError, describe
 from idnc_net.events import Completed, Event, Failed
 from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
+from idnc_net.net.direct import Direct, Feedback
+from idnc_net.net.hardware import Marks
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.receive_driver import ReceiveDriver
 from idnc_net.net.workers import Workers
@@ -42,7 +45,7 @@ class Receiver:
         self._options = options
         self._once = options.once or options.to is not None
         self._completed: deque[Completed] = deque()
-        self._any_completed = False
+        self._any_completed = self._hooked = False
         self._failure = ""
         self._changed = asyncio.Event()
         self._resources = ExitStack()
@@ -54,18 +57,36 @@ class Receiver:
         """How many were malformed, foreign or not authentic."""
         return self._machine.ignored if self._machine else 0
 
+    def expect_hooks(self) -> None:
+        """Call before `async with`, and then `report_hook` for every completed transfer."""
+        self._hooked = True
+
+    def report_hook(self, transfer: Completed, error: str | None) -> None:
+        """Tell a transfer's sender, if it is still there, how its hook ended."""
+        if self._machine:
+            self._machine.report_hook(bytes.fromhex(transfer.session), error or "")
+
     async def __aenter__(self) -> Self:
         options, alarm = self._options, Alarm()
-        address = options.address, options.port, options.interface, options.source_address
+        address = options.address, options.port, options.interfaces, options.source_address
         with ExitStack() as resources:
             listeners = Listeners(*address, options.socket_buffer, self._emit)
             resources.enter_context(closing(listeners))
-            self._machine = self._make_machine(resources, Workers(alarm.ring_from_thread))
+            workers = Workers(alarm.ring_from_thread)
+            self._machine = self._make_machine(resources, workers)
+            if endpoint := options.sender_endpoint:
+                connect = partial(
+                    sockets.connected_socket, buffer_size=options.socket_buffer, dscp=options.dscp
+                )
+                listeners.direct = Direct(
+                    endpoint, options.port, connect, self._machine.ask, workers, self._emit
+                )
             try:
-                feedback = resources.enter_context(sockets.unicast_socket(options.address))
+                plain = resources.enter_context(sockets.unicast_socket(options.address))
             except OSError as error:
                 raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
-            sockets.mark(feedback, options.dscp)
+            sockets.mark(plain, options.dscp)
+            feedback = cast(socket.socket, Feedback(plain, listeners.direct))
             driver = ReceiveDriver(self._machine, listeners, feedback, alarm, self._emit)
             driver.tend()
             self._resources = resources.pop_all()
@@ -89,18 +110,24 @@ class Receiver:
         place = secure.randbytes(headers.RECEIVER_ID_SIZE)
         if destination.place:
             place = records.digest(ascii((name, destination.place, *only)).encode())[: len(place)]
+        # Without the host's name, which a new lease may change.
+        output = destination.place and ascii((options.name, destination.place, *only)).encode()
         linger = min(options.timeout, _PARTING) if self._once else options.timeout
         seeded = Random(options.seed)
         loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
         ack_loss = LossModel(seeded, options.ack_loss)
         return ReceiverMachine(
-            ReceiverPolicy(name, place, options.timeout, linger, options.side_store),
+            ReceiverPolicy(
+                name, place, options.timeout, linger, options.side_store, hooked=self._hooked
+            ),
             open_store,
             secure,
             once=self._once,
             sealer=sealer,
             loss=loss if options.loss else None,
             ack_loss=ack_loss if options.ack_loss else None,
+            marks_toward=Marks(output).toward,
+            rewinds=destination.place is not None,
         )
 
     async def __aexit__(self, *_: object) -> None:

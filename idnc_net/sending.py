@@ -1,38 +1,47 @@
-"""`send`: joins a source, the sender's state machine and a socket."""
+"""`send`: joins the content, the sender's state machine and its sockets."""
 
 import asyncio
 import os
 import secrets
 import time
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, suppress
 
 from idnc_net.coding.schedulers import COMPILED, make_scheduler
 from idnc_net.errors import IncompleteError, UsageError
 from idnc_net.events import Notice, Offered, Summary
 from idnc_net.net.alarm import Alarm
-from idnc_net.net.interfaces import Interface, sending_interface
+from idnc_net.net.hardware import neighbour
+from idnc_net.net.interfaces import Interface, NoInterfaceError, all_interfaces, sending_interfaces
+from idnc_net.net.outlets import Outlet, open_outlets
 from idnc_net.net.send_driver import SendDriver
-from idnc_net.net.sockets import group_address, sending_socket
+from idnc_net.net.sockets import group_address
 from idnc_net.net.workers import Workers
 from idnc_net.options import PathName, SendOptions, check_range, keywords_of
 from idnc_net.protocol.contracts import Source
-from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.content import IP_AND_UDP, Group, Route
+from idnc_net.protocol.sender.host_list import parse_hosts
+from idnc_net.protocol.sender.machine import SenderMachine
 from idnc_net.protocol.sender.peer_table import MAX_RECEIVERS
+from idnc_net.protocol.sender.policy import SenderPolicy
+from idnc_net.protocol.sender.sessions import Reach
 from idnc_net.protocol.wire import headers
 from idnc_net.storage.source.scan import Tree, scan
 from idnc_net.storage.source.sources import FileSource, StreamSource
+from idnc_net.text import printable, read_text
 
 _STDIN = 0
-_ETHERNET_HEADER = 14
-_IP_AND_UDP = {4: 28, 6: 48}
+# The transfer's id, and a secret for its cookies.
+_SEED_SIZE = headers.SESSION_SIZE + 32
 # Loopback's MTU says nothing about any network, so experiments on it get Ethernet's.
 _LOOPBACK_MTU = 1500
+_BLOCK_SIZES = headers.MIN_BLOCK_SIZE, headers.MAX_BLOCK_SIZE
 _SKIPS_SHOWN = 20
 
 
 def _block_size(options: SendOptions, interface: Interface) -> int:
-    around = _IP_AND_UDP[options.address.version] + headers.BLOCK_OVERHEAD
+    around = IP_AND_UDP[options.address.version] + headers.BLOCK_OVERHEAD
     largest = min(headers.MAX_BLOCK_SIZE, interface.mtu - around)
     if largest < headers.MIN_BLOCK_SIZE:
         raise UsageError(f"the MTU of {interface.name}, {interface.mtu}, is too small")
@@ -41,6 +50,35 @@ def _block_size(options: SendOptions, interface: Interface) -> int:
     name = f"block-size, with {interface.name}'s MTU of {interface.mtu},"
     check_range(name, options.block_size, headers.MIN_BLOCK_SIZE, largest)
     return options.block_size
+
+
+class _Content:
+    formats = (1,)
+
+    def __init__(self, tree: Tree | None, name: str | None, workers: Executor) -> None:
+        self._tree, self._name, self._workers = tree, name, workers
+        self._streaming = False
+
+    def open(self, content_format: int, block_size: int) -> Source:
+        if self._tree is not None:
+            return FileSource(self._tree, block_size, self._workers)
+        if self._streaming:
+            raise UsageError("standard input can go to one interface only")
+        self._streaming = True
+        return StreamSource(_STDIN, self._name, block_size, self._workers)
+
+    def close(self) -> None:
+        """Each source closes what it has opened."""
+
+
+def _read_hosts(path: PathName | None) -> tuple[str, ...]:
+    hosts = () if path is None else parse_hosts(read_text(path), printable(os.fspath(path)))
+    check_range("the number of hosts", len(hosts), 0, MAX_RECEIVERS)
+    return hosts
+
+
+def _shape(interfaces: Iterable[Interface]) -> set[tuple[int, int]]:
+    return {(interface.index, interface.mtu) for interface in interfaces}
 
 
 class Sending:
@@ -56,8 +94,36 @@ class Sending:
         self._sealer = options.sealer()
         self._alarm = Alarm()
         self._machine: SenderMachine | None = None
-        self._retired = False
-        _block_size(options, sending_interface(options.address, options.interface))
+        self._hosts = _read_hosts(options.hosts)
+        self._interfaces: list[Interface] = []
+
+    def find_interfaces(self) -> list[Interface]:
+        """With `--unicast` and no `--interface`, it is no fault to find none."""
+        options = self._options
+        try:
+            interfaces = sending_interfaces(options.address, options.interfaces)
+        except NoInterfaceError:
+            if options.interfaces or not options.unicast:
+                raise
+            check_range("block-size", options.block_size, *_BLOCK_SIZES)
+            return []
+        for interface in interfaces:
+            _block_size(options, interface)
+        return interfaces
+
+    def follow_network(self) -> None:
+        """End a standing transfer whose interfaces are no longer the right ones."""
+        with suppress(UsageError, OSError):  # there is nowhere better to go
+            if self._machine and _shape(self.find_interfaces()) != _shape(self._interfaces):
+                alive = {
+                    each.index for each in all_interfaces(self._options.address) if each.carrier
+                }
+                if self._interfaces and not any(each.index in alive for each in self._interfaces):
+                    self._machine.abort(
+                        "the route has moved to another interface", time.monotonic()
+                    )
+                self._machine.retire()
+                self._alarm.ring()
 
     def warn(self, skipped: list[str]) -> None:
         for problem in skipped[:_SKIPS_SHOWN]:
@@ -80,17 +146,10 @@ class Sending:
             self._machine.handle_source_ready()
         self._alarm.ring_from_thread()
 
-    async def run(self, tree: Tree | None, *, standing: bool = False) -> Summary:
-        """Send a tree, or for None standard input."""
-        options, group, workers = self._options, self._options.address, Workers(self._wake)
-        interface = sending_interface(group, options.interface)
-        block_size = _block_size(options, interface)
-        source: Source
-        if tree is None:
-            source = StreamSource(_STDIN, options.name, block_size, workers)
-        else:
-            source = FileSource(tree, block_size, workers)
-        policy = SenderPolicy(
+    def _policy(self, standing: bool) -> SenderPolicy:
+        options, names = self._options, " and ".join(each.name for each in self._interfaces)
+        ways = [f" on {names}"] * bool(names) + [" by unicast"] * options.unicast
+        return SenderPolicy(
             options.receivers,
             options.wait,
             options.timeout,
@@ -98,25 +157,63 @@ class Sending:
             options.in_step,
             options.secondary,
             standing,
-            f" on {interface.name}",
-            _ETHERNET_HEADER + _IP_AND_UDP[group.version],
+            " or".join(ways),
+            hosts=self._hosts,
+            unicast=options.unicast,
+            largest_block=options.block_size or headers.MAX_BLOCK_SIZE,
+            dry_run=options.dry_run,
         )
-        address = options.interface if options.interface in interface.addresses else None
-        marks = options.ttl, options.dscp
-        with (
-            closing(source),
-            sending_socket(group, options.port, interface, address, *marks) as sock,
-        ):
-            session = secrets.token_bytes(headers.SESSION_SIZE)
-            self._machine = SenderMachine(
-                session, source, self._scheduler, policy, time.monotonic(), sealer=self._sealer
+
+    def _announce(self, name: str, outlets: Sequence[Outlet]) -> None:
+        options = self._options
+        for outlet in outlets[: len(self._interfaces) or 1]:
+            interface = outlet.interface.name if outlet.interface else ""
+            where = options.group, options.port, interface, outlet.port
+            options.emit(Offered(name, *where, unicast=options.unicast))
+
+    async def run(self, tree: Tree | None, *, standing: bool = False) -> Summary:
+        """Send a tree, or for None standard input."""
+        options, group, workers = self._options, self._options.address, Workers(self._wake)
+        self._machine, self._interfaces = None, self.find_interfaces()
+        groups = [
+            Group(
+                Route(group_address(group, options.port, each), index), _block_size(options, each)
             )
-            destination = group_address(group, options.port, interface)
-            where = options.group, options.port, interface.name, sock.getsockname()[1]
-            options.emit(Offered(source.offer.name, *where))
-            return await SendDriver(
-                self._machine, sock, destination, self._alarm, options.emit
-            ).run()
+            for index, each in enumerate(self._interfaces)
+        ]
+        with ExitStack() as resources:
+            content = resources.enter_context(closing(_Content(tree, options.name, workers)))
+            block_size = groups[0].block_size if groups else headers.MIN_BLOCK_SIZE
+            source = await asyncio.to_thread(content.open, content.formats[0], block_size)
+            resources.enter_context(closing(source))
+            outlets = open_outlets(
+                resources,
+                group,
+                options.port,
+                self._interfaces,
+                ttl=options.ttl,
+                dscp=options.dscp,
+                unicast=options.unicast,
+            )
+
+            def hardware_of(origin: Route) -> bytes:
+                interface = outlets[origin.socket].interface
+                return neighbour(origin.address[0], interface.index) if interface else b""
+
+            machine = self._machine = SenderMachine(
+                secrets.token_bytes(_SEED_SIZE),
+                source,
+                self._scheduler,
+                self._policy(standing),
+                time.monotonic(),
+                reach=Reach(content, groups, workers),
+                sealer=self._sealer,
+                hardware_of=hardware_of,
+            )
+            resources.enter_context(closing(machine))
+            self._announce(source.offer.name, outlets)
+            driver = SendDriver(machine, outlets, group, options.unicast, self._alarm, options.emit)
+            return await driver.run()
 
 
 @keywords_of(SendOptions)
@@ -128,7 +225,10 @@ async def send(paths: PathName | Iterable[PathName], options: SendOptions) -> Su
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if len(names) > 1 and ("-" in names or options.name):
         raise UsageError("standard input, or a path with a new name, must be sent alone")
+    if options.dry_run and names == ["-"]:
+        raise UsageError("a dry run cannot compare standard input: it would use the input up")
     sending, tree = Sending(options), None
+    sending.find_interfaces()
     if names != ["-"]:
         tree = await asyncio.to_thread(scan, names, options.name)
         sending.warn(tree.skipped)

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from idnc_net.errors import UsageError
 from idnc_net.events import Notice, Summary
+from idnc_net.net.interfaces import NoInterfaceError
 from idnc_net.options import PathName, SendOptions, keywords_of
 from idnc_net.sending import Sending
 from idnc_net.storage.source.stable_scan import StableScanner, contents
@@ -19,7 +20,11 @@ async def watch(folder: PathName, options: SendOptions) -> None:
     """Keep every receiver's copy of a folder up to date, until cancelled."""
     if not os.path.isdir(folder):
         raise UsageError(f"cannot watch {os.fspath(folder)}: it is not a folder")
+    if options.dry_run:
+        raise UsageError("--dry-run does not go with --watch: send the folder once instead")
     sending, scanner = Sending(options), StableScanner(folder, options.name)
+    with suppress(NoInterfaceError):  # the network may come up later
+        sending.find_interfaces()
     await asyncio.to_thread(scanner.scan)
     sending.warn_if_slow()
     transfer: asyncio.Task[Summary] | None = None
@@ -33,6 +38,7 @@ async def watch(folder: PathName, options: SendOptions) -> None:
                     ended.result()
                 elif transfer:
                     trouble = None
+                    sending.follow_network()
                 tree = await asyncio.to_thread(scanner.scan)
             except UsageError as error:  # the folder or the interface is gone, and may come back
                 if trouble != (trouble := str(error)):

@@ -1,15 +1,24 @@
 """The host's network interfaces, and which of them to use."""
 
 import socket
+import struct
+from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 import psutil
 
 from idnc_net.errors import UsageError
+from idnc_net.protocol.wire.headers import Address
 
 IPAddress = IPv4Address | IPv6Address
+_ANY_PORT = 9
+
+
+class NoInterfaceError(UsageError):
+    """The network is not as the settings need it. That may change."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,8 @@ class Interface:
     carrier: bool
     loopback: bool
     multicast: bool
+    labels: tuple[str, ...] = ()  # of each address: `eth0`, or such as `eth0:1`
+    named_address: str | None = None  # the one by which the user picked this interface
 
 
 def family_of(address: IPAddress) -> socket.AddressFamily:
@@ -30,9 +41,13 @@ def family_of(address: IPAddress) -> socket.AddressFamily:
 
 def all_interfaces(group: IPAddress) -> list[Interface]:
     """Every interface, with its addresses of the group's family."""
-    addresses, interfaces = psutil.net_if_addrs(), []
+    labelled: dict[str, dict[str, str]] = defaultdict(dict)
+    for label, addresses in psutil.net_if_addrs().items():
+        for each in addresses:
+            if each.family == family_of(group):
+                labelled[label.partition(":")[0]][each.address.partition("%")[0]] = label
+    interfaces = []
     for name, status in psutil.net_if_stats().items():
-        own = [each.address for each in addresses.get(name, []) if each.family == family_of(group)]
         flags = status.flags.split(",")
         with suppress(OSError):  # it has just vanished
             interfaces.append(
@@ -40,21 +55,53 @@ def all_interfaces(group: IPAddress) -> list[Interface]:
                     name,
                     socket.if_nametoindex(name),
                     status.mtu,
-                    tuple(address.partition("%")[0] for address in own),
+                    tuple(labelled[name]),
                     "up" in flags,
                     "running" in flags,
                     "loopback" in flags,
                     "multicast" in flags,
+                    tuple(labelled[name].values()),
                 )
             )
     return interfaces
 
 
-def _matches(interface: Interface, wanted: str) -> bool:
+def _address_named(interface: Interface, wanted: str) -> str | None:
+    """The interface's address that is meant, in figures or by its label."""
     with suppress(ValueError):
-        address, _, zone = wanted.partition("%")
-        return str(ip_address(address)) in interface.addresses and zone in ("", interface.name)
-    return interface.name == wanted
+        text, _, zone = wanted.partition("%")
+        address = str(ip_address(text))
+        return address if address in interface.addresses and zone in ("", interface.name) else None
+    if wanted != interface.name and wanted in interface.labels:
+        return interface.addresses[interface.labels.index(wanted)]
+    return None
+
+
+def _matches(interface: Interface, wanted: str) -> bool:
+    return interface.name == wanted or _address_named(interface, wanted) is not None
+
+
+def route_source(destination: Address, interface: Interface | None = None) -> str:
+    """The address that the kernel would send from. Nothing is sent: it only looks the route up."""
+    with socket.socket(family_of(ip_address(destination[0])), socket.SOCK_DGRAM) as probe:
+        if interface:
+            request = struct.pack("8xi", interface.index)
+            probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, request)
+        probe.connect(destination)
+        return str(probe.getsockname()[0]).partition("%")[0]
+
+
+def own_source(group: IPAddress, interface: Interface) -> str:
+    """An address to multicast from, or "" to leave the choice to the kernel.
+
+    Linux passes over an IPv4 address of link scope, and takes another interface's instead.
+    """
+    with suppress(OSError):
+        for each in all_interfaces(group) if group.version == 4 else ():
+            if each.index == interface.index and each.addresses:
+                picked = route_source((str(group), _ANY_PORT), each)
+                return "" if picked in each.addresses else each.addresses[0]
+    return ""
 
 
 def _listed(interfaces: list[Interface]) -> str:
@@ -67,11 +114,13 @@ def named_interface(group: IPAddress, wanted: str) -> Interface:
     interfaces = all_interfaces(group)
     for interface in interfaces:
         if _matches(interface, wanted):
-            return interface
-    raise UsageError(f"no interface is called or has the address {wanted}: {_listed(interfaces)}")
+            return replace(interface, named_address=_address_named(interface, wanted))
+    raise NoInterfaceError(
+        f"no interface is called or has the address {wanted}: {_listed(interfaces)}"
+    )
 
 
-def listening_interfaces(group: IPAddress, wanted: str | None) -> list[Interface]:
+def listening_interfaces(group: IPAddress, wanted: Sequence[str] = ()) -> list[Interface]:
     """What a receiver should listen on now. Loopback serves senders that name it.
 
     One without a carrier is included, so that nothing is missed when its cable is back.
@@ -81,7 +130,7 @@ def listening_interfaces(group: IPAddress, wanted: str | None) -> list[Interface
         for each in all_interfaces(group)
         if each.up
         and each.addresses
-        and (_matches(each, wanted) if wanted else each.multicast or each.loopback)
+        and (each.name in wanted if wanted else each.multicast or each.loopback)
     ]
 
 
@@ -91,18 +140,26 @@ def sending_interface(group: IPAddress, wanted: str | None) -> Interface:
         interface = named_interface(group, wanted)
         if not interface.up or not interface.addresses:
             problem = f"has no IPv{group.version} address" if interface.up else "is down"
-            raise UsageError(f"the interface {interface.name} {problem}")
+            raise NoInterfaceError(f"the interface {interface.name} {problem}")
         return interface
     candidates = [
-        each for each in listening_interfaces(group, None) if each.carrier and not each.loopback
+        each for each in listening_interfaces(group) if each.carrier and not each.loopback
     ]
-    with suppress(OSError), socket.socket(family_of(group), socket.SOCK_DGRAM) as probe:
-        probe.connect((str(group), 9))  # sends nothing: it only looks the route up
+    with suppress(OSError):
+        source = route_source((str(group), _ANY_PORT))
         for interface in candidates:
-            if _matches(interface, probe.getsockname()[0]):
+            if source in interface.addresses:
                 return interface
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
-        raise UsageError("no interface can multicast: bring one up, or try --interface lo")
-    raise UsageError(f"no route leads to {group}; pick one with --interface: {_listed(candidates)}")
+        raise NoInterfaceError("no interface can multicast: bring one up, or try --interface lo")
+    raise NoInterfaceError(
+        f"no route leads to {group}; pick one with --interface: {_listed(candidates)}"
+    )
+
+
+def sending_interfaces(group: IPAddress, wanted: Sequence[str]) -> list[Interface]:
+    """Each one once, however often and in whichever way it is named."""
+    found = [sending_interface(group, name) for name in wanted] or [sending_interface(group, None)]
+    return list({interface.index: interface for interface in found}.values())

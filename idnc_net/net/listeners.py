@@ -1,12 +1,13 @@
 """Keeps a receiver's memberships in step with the host's interfaces."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.events import Event, Listening, Notice
+from idnc_net.net.direct import Direct
 from idnc_net.net.interfaces import IPAddress, listening_interfaces, named_interface
 from idnc_net.net.sockets import Membership
 
@@ -21,14 +22,16 @@ class Listeners:
         self,
         group: IPAddress,
         port: int,
-        interface: str | None,
+        interface: str | Sequence[str] | None,
         source: IPAddress | None,
         buffer_size: int,
         emit: Callable[[Event], None],
     ) -> None:
         self._group, self._port, self._source = group, port, source
         # By name from here on, so that a change of address does not lose it.
-        self._interface = interface and named_interface(group, interface).name
+        wanted = [interface] if isinstance(interface, str) else interface or ()
+        self._interfaces = [named_interface(group, each).name for each in wanted]
+        self.direct: Direct | None = None
         self._buffer_size = buffer_size
         self._emit = emit
         self._memberships: dict[tuple[str, int], Membership] = {}
@@ -37,11 +40,12 @@ class Listeners:
         self._told_silence = False
 
     def sockets(self) -> list[socket.socket]:
-        return [membership.socket for membership in self._memberships.values()]
+        direct = self.direct.sockets() if self.direct else []
+        return [membership.socket for membership in self._memberships.values()] + direct
 
     @property
     def deadline(self) -> float:
-        return self._scanned_at + _RESCAN_PERIOD
+        return -inf if self.direct and self.direct.news else self._scanned_at + _RESCAN_PERIOD
 
     def tend(self, heard_at: float | None, now: float) -> None:
         """Call at the deadline, while the event loop watches none of the sockets."""
@@ -50,6 +54,8 @@ class Listeners:
             self._began = self._renewed_at = now
         before = list(self._memberships)
         self._rescan(first)
+        if self.direct:
+            self.direct.tend(now)
         names = tuple(name for name, _ in self._memberships)
         if first or list(self._memberships) != before:
             self._emit(Listening(str(self._group), self._port, names))
@@ -68,11 +74,17 @@ class Listeners:
                 f"(group {self._group}, UDP port {self._port}). If one is running, check its "
                 "--group, --interface and --ttl, this host's firewall, and IGMP snooping"
             )
+            if self.direct:
+                message = (
+                    f"{self.direct.host} has not answered yet, on UDP port {self.direct.ports[0]}. "
+                    "If a sender is running there, check that it has --unicast and the same "
+                    "--key-file, and that its firewall lets that port in"
+                )
             self._emit(Notice("no_sender", message))
 
     def _rescan(self, first: bool) -> None:
         try:
-            found = listening_interfaces(self._group, self._interface)
+            found = listening_interfaces(self._group, self._interfaces)
         except OSError:
             return  # an interface vanished under the scan; the next one will tell
         current = {(interface.name, interface.index): interface for interface in found}
@@ -87,9 +99,11 @@ class Listeners:
                     )
             except OSError as error:
                 problem = f"cannot listen on {interface.name}, port {self._port}: {describe(error)}"
-        if first and problem and not self._memberships:
+        if first and problem and not (self._memberships or self.direct):
             raise UsageError(problem)
 
     def close(self) -> None:
+        if self.direct:
+            self.direct.close()
         while self._memberships:
             self._memberships.popitem()[1].socket.close()

@@ -1,100 +1,153 @@
-"""Connects a sender's state machine to its socket and the clock."""
+"""Connects a sender's state machine to its sockets and the clock."""
 
 import asyncio
 import errno
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import asyncio_dgram
 
 from idnc_net.errors import describe
 from idnc_net.events import Event, Notice, Summary
+from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
+from idnc_net.net.interfaces import IPAddress
+from idnc_net.net.outlets import Outlet
 from idnc_net.net.writer import Writer
-from idnc_net.protocol.sender.machine import SenderMachine
-from idnc_net.protocol.wire.headers import Address
+from idnc_net.protocol.sender.machine import Outgoing, SenderMachine
+from idnc_net.protocol.wire.headers import Burst
 
 # A socket that takes nothing for this long is checked again, so that timeouts still run.
 _WRITABLE_WAIT = 0.5
+# An interface's address is looked at this often, since a new lease may have changed it.
+_ADDRESS_PERIOD = 1.0
+# Bounds one turn of reading, so that a flood cannot stop the sending.
+_READS_A_TURN = 256
 
 
 class SendDriver:
     def __init__(
         self,
         machine: SenderMachine,
-        sock: socket.socket,
-        destination: Address,
+        outlets: Sequence[Outlet],
+        group: IPAddress,
+        unicast: bool,
         alarm: Alarm,
         emit: Callable[[Event], None],
     ) -> None:
         self._machine = machine
-        self._socket = sock
-        self._writer = Writer(sock, destination)
+        self._outlets = outlets
+        self._writers = [Writer(outlet.socket) for outlet in outlets]
+        self._group, self._unicast = group, unicast
         self._alarm = alarm
         self._emit = emit
-        self._complained = False
+        self._loop = asyncio.get_running_loop()
+        self._complained: set[int] = set()
+        self._removed: set[int] = set()
+        self._addressed_at = time.monotonic()
 
     async def run(self) -> Summary:
         """When cancelled, receivers are told, and the summary is still emitted."""
         machine = self._machine
-        feedback = await asyncio_dgram.from_socket(self._socket.dup())
-        listener = asyncio.create_task(self._listen(feedback))
-        try:
+        with ExitStack() as stack:
+            stack.callback(self._part)
+            listeners = []
+            for index, outlet in enumerate(self._outlets):
+                if self._unicast:
+                    self._loop.add_reader(outlet.socket.fileno(), self._read_addressed, index)
+                    stack.callback(self._loop.remove_reader, outlet.socket.fileno())
+                else:
+                    stream = await asyncio_dgram.from_socket(outlet.socket.dup())
+                    stack.enter_context(closing(stream))
+                    listeners.append(asyncio.create_task(self._listen(stream, index)))
+                    stack.callback(listeners[-1].cancel)
             while True:
                 await self._transmit()
                 if machine.summary:
                     return machine.summary
-                if listener.done():
-                    listener.result()
+                for listener in listeners:
+                    if listener.done():
+                        listener.result()
                 await self._alarm.wait(machine.deadline())
-        finally:
-            listener.cancel()
-            feedback.close()
-            if not machine.summary:
-                machine.abort("the sender was interrupted", time.monotonic())
-                self._writer.add(machine.poll_transmit(time.monotonic()))
-                self._writer.flush()
-                self._deliver_events()
 
-    async def _listen(self, feedback: Any) -> None:
+    def _part(self) -> None:
+        if not self._machine.summary:
+            self._machine.abort("the sender was interrupted", time.monotonic())
+            self._queue(self._machine.poll_transmit(time.monotonic()))
+            for writer in self._writers:
+                writer.flush()
+            self._deliver_events()
+
+    async def _listen(self, stream: Any, index: int) -> None:
         # The library's queue has no bound, but this empties it on every turn of the loop.
         while True:
             try:
-                datagram, origin = await feedback.recv()
+                datagram, origin = await stream.recv()
             except OSError:
                 continue
-            self._machine.handle_datagram(datagram, origin, time.monotonic())
+            self._machine.handle_datagram(datagram, origin, time.monotonic(), index)
             self._alarm.ring()
 
+    def _read_addressed(self, index: int) -> None:
+        """NAT lets a reply through only from the address that was asked, which asyncio hides."""
+        with suppress(OSError):
+            for _ in range(_READS_A_TURN):
+                datagram, origin, local = sockets.receive_addressed(self._outlets[index].socket)
+                self._machine.handle_datagram(datagram, origin, time.monotonic(), index, local)
+        self._alarm.ring()
+
+    def _queue(self, bursts: list[Outgoing]) -> None:
+        group = str(self._group)
+        for data, size, (address, index, local) in bursts:
+            source = self._outlets[index].source if address[0] == group else local
+            self._writers[index].add([Burst(data, size)], address, source)
+
     async def _transmit(self) -> None:
-        if bursts := self._machine.poll_transmit(time.monotonic()):
-            self._writer.add(bursts)
+        now = time.monotonic()
+        if now - self._addressed_at >= _ADDRESS_PERIOD:
+            self._addressed_at = now
+            for outlet in self._outlets:
+                outlet.follow_address(self._group)
+        if bursts := self._machine.poll_transmit(now):
+            self._queue(bursts)
             before = time.monotonic()
-            while not self._writer.flush():
-                if not await self._writable():
-                    self._writer.clear()
+            for index in [
+                index for index, writer in enumerate(self._writers) if not writer.flush()
+            ]:
+                while not self._writers[index].flush():
+                    if not await self._writable(self._outlets[index].socket):
+                        self._writers[index].clear()
             self._machine.handle_sent(before, time.monotonic())
-            error = self._writer.error
-            if error and error.errno == errno.ENODEV:  # a new one of that name is another interface
-                self._machine.abort("the interface was removed", time.monotonic())
-            elif error and not self._complained:
-                self._complained = True
-                self._emit(Notice("send_error", f"cannot send: {describe(error)}"))
+            for index, writer in enumerate(self._writers):
+                if writer.error:
+                    self._heed(index, writer.error)
         self._deliver_events()
+
+    def _heed(self, index: int, error: OSError) -> None:
+        if error.errno == errno.ENODEV:  # a new one of that name is another interface
+            self._removed.add(index)
+        if len(self._removed) == len(self._outlets):
+            self._machine.abort("the interface was removed", time.monotonic())
+        elif index not in self._complained:
+            self._complained.add(index)
+            interface = self._outlets[index].interface
+            where = f" on {interface.name}" if interface and len(self._outlets) > 1 else ""
+            self._emit(Notice("send_error", f"cannot send{where}: {describe(error)}"))
 
     def _deliver_events(self) -> None:
         for event in self._machine.poll_events():
             self._emit(event)
 
-    async def _writable(self) -> bool:
-        loop, ready = asyncio.get_running_loop(), asyncio.Event()
-        loop.add_writer(self._socket.fileno(), ready.set)
+    async def _writable(self, sock: socket.socket) -> bool:
+        ready = asyncio.Event()
+        self._loop.add_writer(sock.fileno(), ready.set)
         try:
             await asyncio.wait_for(ready.wait(), _WRITABLE_WAIT)
         except TimeoutError:
             return False
         finally:
-            loop.remove_writer(self._socket.fileno())
+            self._loop.remove_writer(sock.fileno())
         return True

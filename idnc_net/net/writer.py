@@ -6,7 +6,7 @@ import struct
 from collections import deque
 from collections.abc import Iterable
 
-from idnc_net.net.sockets import LINUX
+from idnc_net.net.sockets import LINUX, Control, from_address
 from idnc_net.protocol.wire.headers import Address, Burst
 
 _UDP_SEGMENT = 103
@@ -24,15 +24,19 @@ def _can_segment(sock: socket.socket) -> bool:
 
 
 class Writer:
-    def __init__(self, sock: socket.socket, destination: Address) -> None:
+    def __init__(self, sock: socket.socket, destination: Address | None = None) -> None:
         self.segmenting = _can_segment(sock)
         self.error: OSError | None = None  # why the last send failed; to the protocol it is loss
         self._socket = sock
         self._destination = destination
-        self._pending: deque[tuple[memoryview, int]] = deque()  # one poll's bursts at most
+        # One poll's bursts at most.
+        self._pending: deque[tuple[memoryview, int, Address, Control]] = deque()
 
-    def add(self, bursts: Iterable[Burst]) -> None:
-        self._pending.extend((memoryview(burst.data), burst.size) for burst in bursts)
+    def add(self, bursts: Iterable[Burst], to: Address | None = None, source: str = "") -> None:
+        """By default to the writer's own destination, from the address that the kernel picks."""
+        to, control = to or self._destination, from_address(source)
+        assert to
+        self._pending.extend((memoryview(data), size, to, control) for data, size in bursts)
 
     def clear(self) -> None:
         self._pending.clear()
@@ -40,13 +44,13 @@ class Writer:
     def flush(self) -> bool:
         """False if the socket is full, and some bursts are left."""
         while self._pending:
-            data, size = self._pending[0]
+            data, size, to, control = self._pending[0]
             count = min(_MAX_SEGMENTS, _MAX_BYTES // size) if self.segmenting else 1
             part = data[: count * size]
             several = len(part) > size
             option = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))] if several else []
             try:
-                self._socket.sendmsg([part], option, 0, self._destination)
+                self._socket.sendmsg([part], [*option, *control], 0, to)
                 self.error = None
             except BlockingIOError:
                 return False
@@ -54,8 +58,9 @@ class Writer:
                 if several and error.errno in _NO_SEGMENTING:
                     self.segmenting = False
                     continue
-                self.error = error
+                if error.errno != errno.EMSGSIZE or not control:  # else a probe of a unicast path
+                    self.error = error
             self._pending.popleft()
             if len(data) > len(part):
-                self._pending.appendleft((data[len(part) :], size))
+                self._pending.appendleft((data[len(part) :], size, to, control))
         return True

@@ -12,12 +12,15 @@ from random import Random
 
 from idnc_net.events import Event
 from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.receiver.asker import ASK_PERIOD
 from idnc_net.protocol.receiver.loss_model import LossModel
 from idnc_net.protocol.receiver.machine import ReceiverMachine
+from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.machine import SenderMachine
 from idnc_net.protocol.wire.headers import Buffer
 
-_SENDER = ("192.0.2.1", 7651)
+SENDER = ("192.0.2.1", 7651)
+_HOST_PORT = 1
 _FRAMING = 42
 # What Linux charges a socket for a datagram of up to 1,500 bytes.
 _CHARGE = 2304
@@ -72,7 +75,7 @@ class _Batch:
     drops: int
 
     def arrival(self, position: int) -> Arrival:
-        return Arrival(_SENDER, self.times[position], self.drops)
+        return Arrival(SENDER, self.times[position], self.drops)
 
 
 @dataclass(eq=False)
@@ -85,6 +88,7 @@ class Host:
     nap: float  # how long packets gather before they are read
     paused_until: float = 0.0  # inf for a host that is dead
     tamper: Callable[[Buffer], Buffer] | None = None
+    networks: tuple[int, ...] = (0,)  # the sender's sockets whose multicast reaches it
 
     def __post_init__(self) -> None:
         self.events: list[tuple[float, Event]] = []
@@ -128,6 +132,11 @@ class Network:
         self.hosts.append(Host(machine, address, next(channels), next(channels), buffer_size, nap))
         return self.hosts[-1]
 
+    def ask(self, host: Host) -> None:
+        """As `--sender`."""
+        host.machine.ask({SENDER: ASK_PERIOD})
+        self._wake_host(host, self.now)
+
     def start(self, sender: SenderMachine) -> None:
         self.sender = sender
         self._wake_sender(self.now)
@@ -138,9 +147,18 @@ class Network:
             self.now, _, action = heapq.heappop(self._agenda)
             action()
 
-    def multicast(self, datagrams: list[Buffer]) -> None:
+    def multicast(self, datagrams: list[Buffer], network: int = 0) -> None:
+        self._carry(datagrams, [host for host in self.hosts if network in host.networks])
+
+    def _send(self, datagrams: list[Buffer], route: Route) -> None:
+        if route.address[1] == _HOST_PORT:
+            self._carry(datagrams, [h for h in self.hosts if h.address == route.address[0]])
+        else:
+            self.multicast(datagrams, route.socket)
+
+    def _carry(self, datagrams: list[Buffer], hosts: list[Host]) -> None:
         passing = [(at, d) for d in datagrams for at in self.shared.arrivals(len(d), self.now)]
-        for host in self.hosts:
+        for host in hosts:
             if host.paused_until == inf:
                 continue
             inbox, arrivals = host.inbox, host.down.arrivals
@@ -165,14 +183,14 @@ class Network:
         self._sender_wake_at = inf
         if not sender:
             return
-        datagrams: list[Buffer] = [
-            datagram for burst in sender.poll_transmit(self.now) for datagram in burst.datagrams()
-        ]
+        routed: dict[Route, list[Buffer]] = {}
+        for burst in sender.poll_transmit(self.now):
+            routed.setdefault(burst.route, []).extend(burst.datagrams())
         sender.handle_sent(self.now, self.now)
-        for datagram in datagrams if self.tap else ():
-            self._show(datagram)
-        if datagrams:
-            self.multicast(datagrams)
+        for route, datagrams in routed.items():
+            for datagram in datagrams if self.tap else ():
+                self._show(datagram)
+            self._send(datagrams, route)
         self.sender_events += ((self.now, event) for event in sender.poll_events())
         if sender.summary:
             self.sender = None
@@ -186,7 +204,7 @@ class Network:
     def _deliver_ack(self, datagram: Buffer, host: Host) -> None:
         if self.sender:
             self.ack_times.append(self.now)
-            self.sender.handle_datagram(datagram, (host.address, 1), self.now)
+            self.sender.handle_datagram(datagram, (host.address, _HOST_PORT), self.now)
             self._wake_sender(max(self.sender.deadline(), self.now + _TURN))
 
     def _wake_host(self, host: Host, time: float) -> None:

@@ -1,6 +1,7 @@
 """The receiving endpoint: sorts datagrams into transfers, and decides which transfers to take."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from math import inf
 from random import Random
@@ -9,12 +10,23 @@ from typing import TYPE_CHECKING
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts import Batch, Store
+from idnc_net.protocol.receiver.asker import Asker
+from idnc_net.protocol.receiver.choice import Choice
 from idnc_net.protocol.receiver.loss_model import LossModel
+from idnc_net.protocol.receiver.moves import Moves
 from idnc_net.protocol.receiver.reception import ReceiverPolicy, Reception
 from idnc_net.protocol.receiver.token_bucket import TokenBucket
 from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.explanations import explain_refusal, explain_stranger
 from idnc_net.protocol.wire.headers import Address, Buffer, Burst, Malformed, Packet
-from idnc_net.protocol.wire.messages import Beacon, Offer, Phase, unpack_beacon
+from idnc_net.protocol.wire.messages import (
+    Beacon,
+    Offer,
+    Phase,
+    Refusal,
+    unpack_beacon,
+    unpack_reply,
+)
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.sealing import Sealer
@@ -23,7 +35,7 @@ if TYPE_CHECKING:
 MAX_RUNNING = 8
 # Sessions that wait for a welcome or a release cost little. The quietest makes way for a new one.
 MAX_SESSIONS = 64
-# Finished sessions are not joined again. A sender that stays up is refreshed in this list.
+# Finished transfers are not joined again. A sender that stays up is refreshed in this list.
 _REMEMBERED = 1024
 # A failed transfer is tried again if its sender is still there: the disk may have been cleared.
 _RETRY_AFTER = 60.0
@@ -33,6 +45,7 @@ _SUPERSEDED_AFTER = 1.0
 _NOTICE_PERIOD = 60.0
 # Most beacons repeat their sender's last one.
 _read_beacon = lru_cache(MAX_RUNNING)(unpack_beacon)
+_BEACONS = (headers.BEACON, headers.LATER_BEACON)
 
 
 class ReceiverMachine:
@@ -46,6 +59,10 @@ class ReceiverMachine:
         sealer: "Sealer | None" = None,
         loss: LossModel | None = None,
         ack_loss: LossModel | None = None,
+        open_dry_store: Callable[[Offer], Store] | None = None,
+        marks_toward: Callable[[Address], tuple[bytes, ...]] | None = None,
+        formats: Sequence[int] = (1, 2),
+        rewinds: bool = True,
     ) -> None:
         """`random` makes the ids that defeat replays: on a real network, pass a SystemRandom."""
         self.ignored = 0
@@ -53,12 +70,16 @@ class ReceiverMachine:
         self._policy = policy
         self._open_store = open_store
         self._random = random
-        self._once = once
+        self._open_dry_store = open_dry_store
+        self._marks_toward = marks_toward
+        self._formats = formats
+        self._choice = Choice(once)
+        self._moves = Moves(rewinds)
+        self._asker: Asker | None = None
         self._sealer = sealer
         self._loss, self._ack_loss = loss, ack_loss
         self._sessions: dict[bytes, Reception] = {}
         self._remembered: dict[bytes, float] = {}  # until when each is ignored
-        self._chosen: Reception | None = None  # with `once`, the transfer that counts
         self._events: list[Event] = []
         self._noticed: dict[str, float] = {}
         # Far above any real rate of new transfers.
@@ -68,7 +89,7 @@ class ReceiverMachine:
     @property
     def finished(self) -> bool:
         """With `once`: the transfer has ended, and its sender knows or is gone."""
-        return self._chosen is not None and self._chosen.closed
+        return self._choice.finished
 
     @property
     def owes_word(self) -> bool:
@@ -79,6 +100,17 @@ class ReceiverMachine:
     def gap(self) -> float:
         """No sender wants ACKs more often than this, so packets may wait about as long."""
         return min((each.gap for each in self._sessions.values()), default=0.0)
+
+    def ask(self, periods: Mapping[Address, float]) -> None:
+        """The senders to ask directly from now on, each with the time between requests."""
+        self._asker = self._asker or Asker(self._random.randbytes(headers.RECEIVER_ID_SIZE))
+        self._asker.aim(periods)
+
+    def report_hook(self, session: bytes, error: str) -> None:
+        """How the hook of a completed transfer ended. Its sender is told, if it is still there."""
+        for reception in self._sessions.values():
+            if reception.hook_running and session in (reception.session, reception.transfer):
+                reception.report_hook(error)
 
     def handle_batch(self, batch: Batch, now: float) -> None:
         raw = datagrams = batch.datagrams
@@ -114,35 +146,62 @@ class ReceiverMachine:
         kind = packet.kind ^ headers.SEALED if self._sealer else packet.kind
         reception = self._sessions.get(packet.session)
         tag = headers.TAG_SIZE if self._sealer else 0
-        if kind == headers.BEACON:
+        if kind in _BEACONS:
             beacon = _read_beacon(bytes(packet.body))
             reception = reception or self._join(packet, beacon, batch, position, now)
-            if reception:
+            if reception and beacon.refuse:
+                beacon = self._sift_refusals(reception, beacon, now)
+            if reception and not reception.closed:
                 size = len(datagrams[at]) + tag
                 return reception, at + 1, reception.handle_beacon(packet, beacon, size, now)
+        elif kind == headers.REPLY and self._asker:
+            reply, origin = unpack_reply(packet.body), batch.arrival(position).origin
+            self._asker.handle_reply(reply, len(datagrams[at]) + tag, origin, now)
+            self.heard_at = self.heard_at or now
         elif kind not in (headers.DATA, headers.CODED):
             raise Malformed("not for this receiver")
         elif reception:
             return reception, *reception.handle_data(datagrams, at, tag, now)
         return None, at + 1, False
 
+    def _sift_refusals(self, reception: Reception, beacon: Beacon, now: float) -> Beacon:
+        """Two kinds of refusal are no failure."""
+        if any((who, code) == (reception.id, Refusal.UNLISTED) for who, code, _ in beacon.refuse):
+            why = explain_refusal(Refusal.UNLISTED, 0)
+            self._notify(Notice("unlisted", f"{reception.offer.name} is not taken: {why}"), now)
+            self._leave(reception, now)
+            self._remember(reception.transfer, now + _RETRY_AFTER)
+        elif self._asker and self._asker.reaches(reception.transfer, now):
+            return self._moves.without_refusal(reception, beacon, now)
+        return beacon
+
+    def _reception_of(self, transfer: bytes) -> Reception | None:
+        return next((each for each in self._sessions.values() if each.transfer == transfer), None)
+
+    def _is_remembered(self, transfer: bytes, now: float) -> bool:
+        if now < (until := self._remembered.get(transfer, now)):
+            self._remember(transfer, until)
+        return now < until
+
     def _join(
         self, packet: Packet, beacon: Beacon, batch: Batch, position: int, now: float
     ) -> Reception | None:
+        """A receiver is in one session of a transfer at a time."""
         self.heard_at = now
-        if now < (until := self._remembered.get(packet.session, now)):
-            self._remember(packet.session, until)
+        transfer = beacon.transfer or packet.session
+        if beacon.offer.format not in self._formats or (beacon.fallback and len(self._formats) > 1):
             return None
-        chosen = self._chosen
-        busy = (
-            chosen
-            and chosen.accepted
-            and not (chosen.running and chosen.offer.key == beacon.offer.key)
-        )
-        if busy or beacon.bye is not None:
+        if self._is_remembered(transfer, now):
+            return None
+        if beacon.bye is not None or not self._choice.allows_joining(beacon.offer):
+            return None
+        former = self._reception_of(transfer)
+        if former and not self._moves.should_leave(former, now):
             return None
         if not (self._failures.available(now) and self._joins.take(now)):
             return None
+        if former:
+            self._leave(former, now)
         if len(self._sessions) >= MAX_SESSIONS:
             idle = [other for other in self._sessions.values() if not other.running]
             if not idle:
@@ -150,45 +209,47 @@ class ReceiverMachine:
             self._discard(min(idle, key=lambda other: other.heard_at), now)
         receiver_id = self._random.randbytes(headers.RECEIVER_ID_SIZE)
         arrival = batch.arrival(position)
+        policy = self._policy
+        if self._marks_toward:
+            policy = replace(policy, marks=self._marks_toward(arrival.origin))
         reception = self._sessions[packet.session] = Reception(
-            packet, beacon, arrival, receiver_id, self._policy, self._events.append, now
+            packet, beacon, arrival, receiver_id, policy, self._events.append, now
         )
+        if former:
+            self._moves.note(former, reception)
+        if former and former.store:
+            message = f"{beacon.offer.name} no longer arrives as it did, and goes on by another way"
+            self._events.append(Notice("moved", f"{message}, from {arrival.origin[0]}"))
         return reception
 
+    def _leave(self, reception: Reception, now: float) -> None:
+        reception.leave()
+        self._choice.withdraw(reception)
+        self._discard(reception, now)
+
     def _diagnose(self, batch: Batch, position: int, now: float) -> None:
-        """Name a sender that is ignored for its version or its key."""
+        """Name a sender that is ignored for its version, its key or its mode."""
         raw = batch.datagrams[position]
-        version = headers.version_of(raw)
-        if version is None:
-            return
-        if version == headers.VERSION and (
-            raw[3] & ~headers.SEALED != headers.BEACON
-            or not (self._sealer or raw[3] & headers.SEALED)
-        ):
-            return
-        code = "wrong_key"
-        if version != headers.VERSION:
-            code = "wrong_version"
-            problem = (
-                f"speaks protocol version {version}, not {headers.VERSION}: upgrade the older one"
-            )
-        elif not raw[3] & headers.SEALED:
-            problem = "sends without a key, and is ignored: give it the same --key-file"
-        elif self._sealer:
-            problem = "uses another key: give both sides the same --key-file"
+        kind = raw[3] & ~headers.SEALED if headers.version_of(raw) == headers.VERSION else None
+        if kind == headers.ONE_WAY_BEACON:
+            cure = "start this receiver with --one-way to take such transfers"
+            problem: tuple[str, str] | None = "one_way", f"sends one way, and is ignored: {cure}"
         else:
-            problem = "uses a key: give this receiver the same --key-file"
-        self.heard_at = now
-        self._notify(Notice(code, f"{batch.arrival(position).origin[0]} {problem}"), now)
+            beacon = kind if kind in _BEACONS else headers.BEACON
+            problem = explain_stranger(raw, self._sealer is not None, beacon)
+        if problem:
+            self.heard_at = now
+            code, words = problem
+            self._notify(Notice(code, f"{batch.arrival(position).origin[0]} {words}"), now)
 
     def _notify(self, notice: Notice, now: float) -> None:
         if now >= self._noticed.get(notice.code, now):
-            self._noticed[notice.code] = now + _NOTICE_PERIOD
+            self._noticed[notice.code] = inf if notice.code == "one_way" else now + _NOTICE_PERIOD
             self._events.append(notice)
 
-    def _remember(self, session: bytes, until: float) -> None:
-        self._remembered.pop(session, None)
-        self._remembered[session] = until
+    def _remember(self, transfer: bytes, until: float) -> None:
+        self._remembered.pop(transfer, None)
+        self._remembered[transfer] = until
         if len(self._remembered) > _REMEMBERED:
             del self._remembered[next(iter(self._remembered))]
 
@@ -199,9 +260,9 @@ class ReceiverMachine:
             self._sealer.forget(reception.session, reception.id)
         # After mere silence the sender may come back, and then the transfer resumes.
         if reception.phase == Phase.DONE:
-            self._remember(reception.session, inf)
+            self._remember(reception.transfer, inf)
         elif reception.dismissed and not reception.forgotten:
-            self._remember(reception.session, now + _RETRY_AFTER)
+            self._remember(reception.transfer, now + _RETRY_AFTER)
         if reception.phase == Phase.FAILED:
             self._failures.take(now)
 
@@ -209,47 +270,52 @@ class ReceiverMachine:
         """Open a welcomed transfer's store, once any earlier one of the same names is settled."""
         assert reception.welcomed_at is not None
         others = [other for other in self._sessions.values() if other.running and other.store]
-        for other in list(others):
+        for other in [] if reception.dry_run else list(others):
             if other.offer.key == reception.offer.key and other.heard_at <= reception.welcomed_at:
                 if now - other.heard_at < _SUPERSEDED_AFTER or other.phase == Phase.FINISHING:
                     return
                 other.fail("its sender went silent, and has started again")
                 self._discard(other, now)
                 others.remove(other)
-                self._chosen = None if other is self._chosen else self._chosen
-        if self._chosen and self._chosen.running and not self._chosen.accepted:
-            return  # that one may turn out to hold nothing that we want
-        if self._chosen or len(others) >= MAX_RUNNING:
-            reception.fail("this receiver is busy with another transfer")
+                self._choice.withdraw(other)
+        if self._choice.undecided:
             return
-        if self._once:
-            self._chosen = reception
+        open_store = self._open_dry_store if reception.dry_run else self._open_store
         try:
-            reception.open(self._open_store(reception.offer))
+            if not open_store:
+                raise TransferError("this receiver cannot do a dry run")
+            if len(others) >= MAX_RUNNING or not self._choice.take(reception):
+                raise TransferError("this receiver is busy with another transfer")
+            reception.open(open_store(reception.offer))
         except TransferError as error:
             reception.fail(str(error))
 
     def poll_transmit(self, now: float) -> list[tuple[Buffer, Address]]:
-        """Move every transfer on, and return the ACKs that are due."""
-        acks: list[tuple[Buffer, Address]] = []
+        """Move every transfer on, and return the ACKs and requests that are due."""
+        due: list[tuple[bytes, Address]] = []
         for reception in list(self._sessions.values()):
             if reception.closed and reception.session not in self._sessions:
                 continue
             if reception.running and not reception.store:
                 self._admit(reception, now)
             reception.advance(now)
-            if reception is self._chosen and reception.phase == Phase.DONE:
-                self._chosen = reception if reception.accepted else None
-            ack = reception.poll_ack(now)
-            if ack and not (self._ack_loss and self._ack_loss.drops()):
-                burst = Burst(ack, len(ack))
-                sealed = self._sealer.seal(burst) if self._sealer else burst
-                acks.append((sealed.data, reception.origin))
+            self._choice.review(reception)
+            if ack := reception.poll_ack(now):
+                due.append((ack, reception.origin))
             if reception.closed:
-                if self._once and reception.phase == Phase.FAILED:
-                    self._chosen = self._chosen or reception
                 self._discard(reception, now)
-        return acks
+        if self._asker:
+            due += self._asker.poll(lambda transfer: self._need(transfer, now), now)
+        return [
+            (self._sealer.seal(Burst(data, len(data))).data if self._sealer else data, address)
+            for data, address in due
+            if not (self._ack_loss and self._ack_loss.drops())
+        ]
+
+    def _need(self, transfer: bytes, now: float) -> bytes | None:
+        if reception := self._reception_of(transfer):
+            return self._moves.need(reception, now)
+        return None if self._is_remembered(transfer, now) else b""
 
     def poll_events(self) -> list[Event]:
         events = self._events.copy()
@@ -257,7 +323,8 @@ class ReceiverMachine:
         return events
 
     def deadline(self, now: float) -> float:
-        return min((each.deadline(now) for each in self._sessions.values()), default=inf)
+        asking = self._asker.deadline() if self._asker else inf
+        return min([asking, *(each.deadline(now) for each in self._sessions.values())])
 
     def stop(self, reason: str) -> None:
         """Give up what is unfinished. One more `poll_transmit` tells the senders."""

@@ -7,7 +7,7 @@ from idnc_net.events import Event, Notice
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.peer_table import PeerTable
-from idnc_net.protocol.wire.explanations import explain_drops, notable_drops
+from idnc_net.protocol.wire.explanations import explain_drops, explain_stall, notable_drops
 from idnc_net.protocol.wire.messages import Phase, Refusal
 from idnc_net.protocol.wire.timers import ack_period
 
@@ -67,6 +67,12 @@ class Diagnosis:
             peer: self._histories.get(peer) or _History(0, data_sent, now) for peer in peers
         }
         for peer in peers:
+            if peer.ack.stalled:
+                self._tell(peer, "disk_stalled", f"{peer} {explain_stall(peer.ack.stalled)}")
+                self._histories[peer].told |= {
+                    "straggler",
+                    "socket_drops",
+                }  # the disk explains both
             if self._pacer.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._peers.gap):
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
@@ -99,6 +105,4 @@ class Diagnosis:
             elif "deaf" in history.told:
                 self._peers.refuse(peer, Refusal.DEAF, 0, now)
             else:
-                history.told.add(
-                    "deaf"
-                )  # full-size probes arrive, so give the data one more chance
+                history.told.add("deaf")  # full-size probes arrive: give the data one more chance

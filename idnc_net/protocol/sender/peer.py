@@ -17,7 +17,15 @@ class Peer:
         self.id = receiver_id
         self.name = ack.name
         self.place = ack.place
+        self.marks = ack.marks
         self.host = host
+        self.hardware = b""  # its link-layer address, if it is the sender's neighbour
+        self.machine = receiver_id  # shared by the peers that may be one machine
+        self.claims: frozenset[str] = frozenset()  # its entries in the list of hosts
+        self.dry_run = ack.dry_run
+        self.unicast = False
+        self.excused = False  # too old for a dry run, which is no failure
+        self.hook_failure: str | None = None
         self.path = path
         self.state = PeerState()
         self.ack = ack
@@ -31,6 +39,7 @@ class Peer:
         self.dropped_at = -1e9  # when its socket last overflowed
         self.straggler = False  # it has been named as one
         self._first_seq = ack.seq
+        self._needed_bytes: int | None = None
 
     def __str__(self) -> str:
         return f"{self.name} ({self.host})"
@@ -41,7 +50,7 @@ class Peer:
 
     @property
     def verified(self) -> bool:
-        return self.phase == Phase.DONE and self.reason is None
+        return self.phase == Phase.DONE and self.reason is None and not self.dry_run
 
     @property
     def success(self) -> float:
@@ -60,6 +69,8 @@ class Peer:
         if ack.status:
             self.status = ack.status
             self.state.update(ack.status.settled, ack.status.report)
+            if self._needed_bytes is None and Phase.RECEIVING <= ack.phase <= Phase.DONE:
+                self._needed_bytes = max(0, ack.status.total_bytes - ack.status.done_bytes)
 
     def describe(self, began: float) -> ReceiverStatus:
         return ReceiverStatus(
@@ -73,4 +84,7 @@ class Peer:
             self.status.done_bytes,
             self.status.total_bytes,
             self.ack.wanted,
+            hook_failure=self.hook_failure,
+            unicast=self.unicast,
+            needed_bytes=self._needed_bytes or 0,
         )

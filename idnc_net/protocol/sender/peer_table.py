@@ -1,10 +1,9 @@
-"""Who takes part in a transfer, and how it ended for each."""
+"""The receivers of one session, how it ended for each, and what they are yet to be told."""
 
 from collections.abc import Callable
 from itertools import islice
 
-from idnc_net.events import Event, Finished, Joined, Notice
-from idnc_net.protocol.rate.path import Path
+from idnc_net.events import Event, Finished, Notice
 from idnc_net.protocol.rate.send_log import Departure
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.wire import headers
@@ -15,8 +14,6 @@ from idnc_net.protocol.wire.messages import Ack, Phase, Refusal
 MAX_RECEIVERS = 4096
 # Receivers share this many ACKs a second. Joining adds a few, and the promise is 5,000.
 _ACK_BUDGET = 3500
-# A receiver that has been this quiet since its double joined was restarted.
-_REPLACED_AFTER = 1.0
 # An id's bytes in a beacon. A refusal takes twice as many.
 ID_COST = headers.RECEIVER_ID_SIZE + 2
 
@@ -25,49 +22,39 @@ class PeerTable:
     def __init__(self, timeout: float, emit: Callable[[Event], None], began: float) -> None:
         self.peers: dict[bytes, Peer] = {}
         self.active: list[Peer] = []
-        self.last_join = began
-        self.overflowed = False
+        self.hooked: set[Peer] = set()  # verified, and still to say how their hooks ended
         self._timeout = timeout
         self._emit = emit
         self._began = began
-        self._latest: dict[tuple[str, bytes], Peer] = {}
         self._to_answer: dict[bytes, Refusal | None] = {}
 
     @property
     def gap(self) -> float:
-        return len(self.active) / _ACK_BUDGET
+        return (len(self.active) + len(self.hooked)) / _ACK_BUDGET
 
     @property
     def answers_waiting(self) -> bool:
         return bool(self._to_answer)
-
-    @property
-    def headcount(self) -> int:
-        """A restarted receiver counts once."""
-        return sum(not self._outlived(peer) for peer in self.peers.values())
-
-    def _outlived(self, peer: Peer) -> bool:
-        """Whether it has been silent since another joined in its place."""
-        return peer.heard_at < self._latest[peer.host, peer.place].joined_at
 
     def handle_stranger(self, receiver_id: bytes, refusal: Refusal | None) -> None:
         """Refuse, or for None release, a receiver that is not on the table."""
         if len(self._to_answer) < 2 * MAX_RECEIVERS:
             self._to_answer[receiver_id] = refusal
 
-    def join(self, receiver_id: bytes, ack: Ack, host: str, path: Path, now: float) -> Peer | None:
-        if len(self.peers) >= MAX_RECEIVERS:
-            self.overflowed = True
-            self.handle_stranger(receiver_id, Refusal.FULL)
-            return None
-        peer = self.peers[receiver_id] = Peer(receiver_id, ack, host, path, now)
-        self._latest[host, ack.place] = peer
+    def add(self, peer: Peer) -> None:
+        self.peers[peer.id] = peer
         self.active.append(peer)
-        self.last_join = now
-        self._emit(Joined(peer.name, host))
-        return peer
+
+    def remove(self, peer: Peer) -> None:
+        del self.peers[peer.id]
+        self._to_answer.pop(peer.id, None)
+        self.hooked.discard(peer)
+        if peer.ended_at is None:
+            self.active.remove(peer)
 
     def handle_ack(self, peer: Peer, ack: Ack, departure: Departure | None, now: float) -> None:
+        if peer.excused:
+            return
         if peer.ended_at is not None and peer.phase < Phase.DONE and not peer.refusal:
             peer.ended_at = peer.reason = None  # given up for silence, and back after all
             self.active.append(peer)
@@ -79,6 +66,14 @@ class PeerTable:
                     self._emit(Notice("nothing_wanted", f"{peer} wanted nothing of this transfer"))
             elif ack.phase == Phase.FAILED:
                 self.end(peer, ack.reason or "it gave no reason", now)
+        if peer.verified and ack.hook_running:
+            peer.heard_at = now
+            self.hooked.add(peer)
+            return
+        self.hooked.discard(peer)
+        if peer.verified and ack.hook_error and not peer.hook_failure:
+            peer.hook_failure = ack.hook_error
+            self._emit(Notice("hook_failed", f"{peer}: {ack.hook_error}"))
         if peer.ended_at is not None or ack.phase == Phase.JOINING:
             self._to_answer[peer.id] = None
 
@@ -93,31 +88,9 @@ class PeerTable:
         self.end(peer, explain_refusal(refusal, detail), now)
 
     def review(self, now: float) -> None:
-        if len(self._latest) < len(self.peers):
-            self._drop_replaced(now)
         for peer in [peer for peer in self.active if now - peer.heard_at >= self._timeout]:
             self.end(peer, f"silent for {self._timeout:g} s", now)
-
-    def _drop_replaced(self, now: float) -> None:
-        for peer in list(self.peers.values()):
-            latest = self._latest[peer.host, peer.place]
-            waited = now - latest.joined_at > _REPLACED_AFTER + 4 * self.gap
-            if self._outlived(peer) and (waited or peer.ended_at is not None):
-                self._remove(peer)
-
-    def make_room(self) -> None:
-        """A sender that stays up forgets its oldest verified receivers, if they are many."""
-        done = (peer for peer in list(self.peers.values()) if peer.verified)
-        for peer in islice(done, max(0, len(self.peers) - MAX_RECEIVERS * 3 // 4)):
-            self._remove(peer)
-        places = {(peer.host, peer.place) for peer in self.peers.values()}
-        self._latest = {place: self._latest[place] for place in places}
-
-    def _remove(self, peer: Peer) -> None:
-        del self.peers[peer.id]
-        self._to_answer.pop(peer.id, None)
-        if peer.ended_at is None:
-            self.active.remove(peer)
+        self.hooked = {peer for peer in self.hooked if now - peer.heard_at < self._timeout}
 
     def take_answers(
         self, size: int

@@ -1,6 +1,7 @@
 """What both sides say about faults that either can see."""
 
 from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Refusal
 
 # Fewer drops than this, or than this share of what arrived, cost too little to mention.
@@ -16,6 +17,26 @@ def explain_drops(drops: int) -> str:
         f"dropped {drops} packets in its own socket buffer, not on the network: "
         "raise its net.core.rmem_max to 4194304, or lighten its load"
     )
+
+
+def explain_stranger(
+    raw: Buffer, keyed: bool, beacon: int = headers.BEACON
+) -> tuple[str, str] | None:
+    """A notice's code and words for a datagram that was ignored for its version or its key."""
+    version = headers.version_of(raw)
+    if version is None:
+        return None
+    if version != headers.VERSION:
+        problem = f"speaks protocol version {version}, not {headers.VERSION}: upgrade the older one"
+        return "wrong_version", problem
+    sealed = raw[3] & headers.SEALED
+    if raw[3] ^ sealed != beacon or not (keyed or sealed):
+        return None
+    if not sealed:
+        return "wrong_key", "sends without a key, and is ignored: give it the same --key-file"
+    if keyed:
+        return "wrong_key", "uses another key: give both sides the same --key-file"
+    return "wrong_key", "uses a key: give this receiver the same --key-file"
 
 
 def explain_stall(disk: str) -> str:

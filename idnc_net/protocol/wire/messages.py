@@ -46,6 +46,10 @@ class Refusal(enum.IntEnum):
     UNLISTED = 6
 
 
+# A unicast session may succeed where these were given.
+CURABLE = (Refusal.MTU, Refusal.DEAF)
+
+
 @dataclass(frozen=True)
 class Offer:
     """A transfer's shape: blocks below `data_start` hold its manifest, then its digests."""

@@ -14,8 +14,15 @@ from idnc_net.protocol.wire.headers import HEADER_SIZE, Buffer, Burst
 _MAX_KEYS = 8192
 _NONCE = slice(6, HEADER_SIZE)  # ends with the transmission number, which no party repeats
 _ACK_CLEAR = HEADER_SIZE + headers.RECEIVER_ID_SIZE
-_SEALED_ACK = headers.ACK | headers.SEALED
-_SEALED_BEACON = headers.BEACON | headers.SEALED
+_FROM_RECEIVERS = (headers.ACK, headers.REQUEST)
+# A party's first datagram is one of these.
+_OPENERS = (
+    *_FROM_RECEIVERS,
+    headers.BEACON,
+    headers.LATER_BEACON,
+    headers.ONE_WAY_BEACON,
+    headers.REPLY,
+)
 
 
 Cipher = Callable[[bytes, Buffer, bytes], bytes]
@@ -51,7 +58,7 @@ except ImportError:
 
 
 class Sealer:
-    """A party is named by the session, plus the receiver's id for an ACK."""
+    """A party is named by the session, plus the receiver's id for what a receiver sends."""
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
@@ -76,7 +83,7 @@ class Sealer:
     def seal(self, burst: Burst) -> Burst:
         """All datagrams of the burst must be of one type and from one party."""
         data, size = memoryview(burst.data), burst.size
-        clear = _ACK_CLEAR if data[3] == headers.ACK else HEADER_SIZE
+        clear = _ACK_CLEAR if data[3] in _FROM_RECEIVERS else HEADER_SIZE
         party = bytes(data[4:12]) + bytes(data[HEADER_SIZE:clear])
         key = self._key(party)
         self._remember(party, key)
@@ -96,13 +103,13 @@ class Sealer:
         datagram = datagrams[len(opened)]
         if headers.version_of(datagram) != headers.VERSION or not datagram[3] & headers.SEALED:
             raise InvalidTag
-        kind = datagram[3]
-        head = bytes(datagram[: _ACK_CLEAR if kind == _SEALED_ACK else HEADER_SIZE])
+        kind = datagram[3] ^ headers.SEALED
+        head = bytes(datagram[: _ACK_CLEAR if kind in _FROM_RECEIVERS else HEADER_SIZE])
         party = head[4:12] + head[HEADER_SIZE:]
-        if party not in self._keys and kind not in (_SEALED_ACK, _SEALED_BEACON):
+        if party not in self._keys and kind not in _OPENERS:
             raise InvalidTag  # a stranger's data is not worth deriving a key for
         key = self._key(party)
         opened.append(head + key.decrypt(head[_NONCE], datagram[len(head) :], head))
         self._remember(party, key)
-        if kind != _SEALED_ACK:
+        if kind not in _FROM_RECEIVERS:
             open_alike(key.decrypt, datagrams, head[:12], opened)

@@ -1,0 +1,293 @@
+"""One numbered packet stream of a transfer: to one destination, in one format, at its own pace."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+from typing import TYPE_CHECKING
+
+from idnc_net.coding.schedulers import Scheduler
+from idnc_net.events import Event
+from idnc_net.protocol.contracts import Demand, Source
+from idnc_net.protocol.rate.pacing import Pacer
+from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.schedule.planner import Planner
+from idnc_net.protocol.schedule.repair import Repairer
+from idnc_net.protocol.sender.census import Census
+from idnc_net.protocol.sender.content import Route
+from idnc_net.protocol.sender.diagnosis import Diagnosis
+from idnc_net.protocol.sender.outbox import Outbox
+from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.sender.peer_table import ID_COST, PeerTable
+from idnc_net.protocol.sender.policy import SenderPolicy
+from idnc_net.protocol.sender.transmitter import Transmitter
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Burst, Malformed, Packet
+from idnc_net.protocol.wire.messages import Ack, Beacon, Phase, Refusal, unpack_ack
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.wire.sealing import Sealer
+
+# Beacons let late receivers join and the others know that the sender lives.
+_BEACON_PERIOD = 0.1
+# A session for old receivers mostly has none, so once the transfer runs it calls less often.
+_IDLE_FALLBACK_PERIOD = 0.4
+# In its first second a session calls more often, so that a lossy receiver is not left out.
+_CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
+# Data waits this long for receivers that check their disks: what they hold changes the coding.
+_PREPARE_PATIENCE = 10.0
+# Answers to receivers are gathered for at least this long into one beacon.
+_ANSWER_DELAY = 0.001
+# The time that a receiver may take to answer a poll, beside the round trip and the ACK gap.
+_POLL_SLACK = 0.008
+# Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
+_BYE_COPIES = 4
+# What a beacon needs beside its lists of receivers.
+_BEACON_FIELDS = 250
+# A review looks at every receiver, so a larger group gets fewer of them.
+_REVIEW_SECONDS_A_PEER = 5e-5
+REVIEW_PERIOD = 0.025
+_DIAGNOSIS_PERIOD = 0.1
+# A session that has had nothing to send for this long leaves its share of the cap to the others.
+_IDLE_AFTER = 0.25
+
+
+@dataclass
+class Transfer:
+    """What the sessions of a transfer share."""
+
+    id: bytes
+    policy: SenderPolicy
+    scheduler: Scheduler
+    sealer: "Sealer | None"
+    census: Census
+    emit: Callable[[Event], None]
+    hardware_of: Callable[[Route], bytes]
+    began: float
+    started_at: float | None = None  # when the wait for receivers ended
+
+
+class Session:
+    def __init__(
+        self,
+        session_id: bytes,
+        transfer: Transfer,
+        source: Source,
+        route: Route,
+        now: float,
+        *,
+        fallback: bool = False,
+        unicast: bool = False,
+        first_seq: int = 0,
+    ) -> None:
+        policy, offer = transfer.policy, source.offer
+        tag = headers.TAG_SIZE if transfer.sealer else 0
+        self.id = session_id
+        self.source = source
+        self.route = route
+        self.copies: dict[Route, float] = {}  # who else gets each datagram, and until when
+        self.table = PeerTable(policy.timeout, transfer.emit, transfer.began)
+        self.began = self.heard_at = now
+        self._transfer = transfer
+        self._unicast = unicast
+        self._beacon = Beacon(
+            offer,
+            transfer=b"" if session_id == transfer.id else transfer.id,
+            fallback=fallback,
+            dry_run=policy.dry_run,
+        )
+        self._packet_size = offer.block_size + headers.DATA_HEADER_SIZE + tag + route.framing
+        self._outbox = Outbox(session_id, source, transfer.sealer, route.framing, first_seq)
+        # A stream cannot be sent again later, so nobody may fall behind.
+        self._in_step = policy.in_step or offer.end is None
+        self._pacer = Pacer(policy.rate / 8, self._packet_size, self._in_step, now)
+        self._repairer = Repairer(
+            transfer.scheduler, policy.secondary, headers.NAMES_SIZE + headers.TAG_SIZE - tag
+        )
+        self._planner = Planner(source, self._repairer)
+        self._transmitter = Transmitter(self._planner, self._pacer, self._outbox, self._packet_size)
+        full_size = offer.block_size + headers.BLOCK_OVERHEAD
+        self._diagnosis = Diagnosis(self.table, self._pacer, full_size, transfer.emit)
+        self._needy: list[Peer] = []
+        self._preparing = self._data_flows = False
+        self._news = True
+        self._beacon_at = self._polled_at = self._reviewed_at = -inf
+        self._diagnosed_at = now
+        self._copied_bytes = 0
+
+    @property
+    def wire_bytes(self) -> int:
+        return self._outbox.wire_bytes + self._copied_bytes
+
+    def counts(self) -> Counter[str]:
+        """Its part of the summary's fields of these names."""
+        names = "source_packets", "repair_packets", "coded_packets", "plain_repairs"
+        return Counter({name: getattr(self._outbox, name) for name in names})
+
+    def handle_ack(self, packet: Packet, origin: Route, now: float) -> None:
+        receiver_id = bytes(packet.body[: headers.RECEIVER_ID_SIZE])
+        ack = unpack_ack(packet.body[headers.RECEIVER_ID_SIZE :])
+        if ack.seq >= self._outbox.seq:
+            raise Malformed("acknowledges what was never sent")
+        peer = self.table.peers.get(receiver_id)
+        if peer is None and ack.phase == Phase.JOINING and ack.place:
+            peer = self._join(receiver_id, ack, origin, now)
+        elif peer is None:
+            gone = Refusal.UNKNOWN if ack.phase < Phase.DONE else None
+            self.table.handle_stranger(receiver_id, gone)
+        self._news = True
+        if peer and packet.seq > peer.ack_number:
+            peer.ack_number, self.heard_at = packet.seq, now
+            self.table.handle_ack(peer, ack, self._outbox.log.find(ack.seq), now)
+
+    def _join(self, receiver_id: bytes, ack: Ack, origin: Route, now: float) -> Peer | None:
+        transfer, path = self._transfer, Path(self._pacer.rate, self._packet_size)
+        peer = Peer(receiver_id, ack, origin.address[0], path, now)
+        peer.hardware = transfer.hardware_of(origin)
+        peer.dry_run, peer.unicast = transfer.policy.dry_run, self._unicast
+        if refusal := transfer.census.admit(peer, self.table):
+            # To release 1b56b50 any refusal is a failure, which would end a `--once` receiver.
+            if refusal != Refusal.UNLISTED or not self._beacon.fallback:
+                self.table.handle_stranger(receiver_id, refusal)
+            return None
+        if peer.dry_run and not ack.dry_run:  # a welcome would let it write
+            peer.excused = True
+            self.table.end(peer, "it runs an older release, which cannot do a dry run", now)
+        return peer
+
+    def handle_sent(self, before: float, after: float) -> None:
+        self._outbox.stamp(before, after)
+
+    def wake(self) -> None:
+        self._news = True
+
+    def review_due(self) -> float:
+        """News is urgent only while it holds the sending up."""
+        active = len(self.table.active)
+        busy = self._pacer.pacing and self._transmitter.stuck_since is None
+        least = active * _REVIEW_SECONDS_A_PEER * (8 if busy else 1)
+        period = REVIEW_PERIOD if active else _BEACON_PERIOD
+        return self._reviewed_at + (least if self._news else max(least, period))
+
+    def review_demand(self, now: float) -> None:
+        """Tell the source what the receivers are waiting for."""
+        self._reviewed_at, self._news = now, False
+        source = self.source
+        self.table.review(now)
+        if self.copies:
+            self.copies = {route: until for route, until in self.copies.items() if until > now}
+        needy = self._needy = self._find_needy(now)
+        preparing = [p for p in needy if p.phase < Phase.RECEIVING and not self._diagnosis.deaf(p)]
+        self._preparing = bool(preparing)
+        floor = min((max(p.status.floor, source.oldest) for p in needy), default=source.oldest)
+        hurry = any(peer.phase == Phase.PREPARING for peer in preparing)
+        needs = [peer.status.needs for peer in needy]
+        source.advance(now, Demand(floor, self._planner.cursor, hurry, self._pacer.rate, needs))
+
+    def _find_needy(self, now: float) -> list[Peer]:
+        """Those who need blocks, after turning away any for whom a stream has moved on."""
+        oldest, start = self.source.oldest, self.source.offer.data_start
+        needy = []
+        for peer in list(self.table.active):
+            if peer.phase >= Phase.FINISHING:
+                continue
+            if max(start, peer.status.floor) < oldest:
+                self.table.refuse(peer, Refusal.LATE, 0, now)
+            else:
+                needy.append(peer)
+        return needy
+
+    def review_pace(self, started_at: float, now: float) -> None:
+        """Follows `review_demand`, once the transfer has started."""
+        needy, outbox, pacer = self._needy, self._outbox, self._pacer
+        if needy and not self._transfer.policy.dry_run:
+            since = max(started_at, min(peer.joined_at for peer in needy))
+            self._data_flows |= not self._preparing or now - since > _PREPARE_PATIENCE
+        if not self._in_step:  # one that waits for its reader must not keep stragglers waiting
+            needy = [p for p in needy if p.phase < Phase.RECEIVING or not p.state.sated] or needy
+        pacer.review(needy, outbox.seq, outbox.wire_bytes, self.table.gap, now)
+        if not needy:
+            self._transmitter.drop_work()
+        if now - self._diagnosed_at >= _DIAGNOSIS_PERIOD:
+            self._diagnosed_at = now
+            data_sent = outbox.source_packets + outbox.repair_packets
+            self._diagnosis.review(needy, data_sent, outbox.seq, now)
+            self._repairer.size_window(pacer.pacing, pacer.rate / self._packet_size)
+
+    def wanted_rate(self, now: float) -> float:
+        """The bytes a second that it would send without a cap."""
+        since = self._transmitter.stuck_since
+        if not self._pacer.pacing or (since is not None and now - since > _IDLE_AFTER):
+            return 0.0
+        return min(peer.path.allowed for peer in self._pacer.pacing) * (1 + len(self.copies))
+
+    def limit(self, rate: float) -> None:
+        self._pacer.cap = rate / (1 + len(self.copies))
+
+    def deadline(self) -> float:
+        feed = self._transmitter.deadline if self._pacer.pacing else inf
+        return min(self.review_due(), self._beacon_due(), self._poll_due(), feed)
+
+    def transmit(self, now: float) -> None:
+        reviewed = self._reviewed_at == now
+        if self._pacer.pacing and (reviewed or now >= self._transmitter.deadline):
+            self._transmitter.feed(now, data=self._data_flows, patience=3 * self._poll_round())
+        poll = now >= self._poll_due()
+        if poll or now >= self._beacon_due():
+            self._send_beacon(poll, now)
+
+    def take(self) -> list[tuple[Burst, Route]]:
+        bursts = self._outbox.take()
+        if self.copies:
+            self._copied_bytes += len(self.copies) * sum(
+                len(data) + len(data) // size * self.route.framing for data, size in bursts
+            )
+        return [(burst, route) for route in (self.route, *self.copies) for burst in bursts]
+
+    def _beacon_due(self) -> float:
+        if self.table.answers_waiting:
+            return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self.table.gap / 2))
+        if self._transfer.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
+            return self._beacon_at + _CALL_PERIOD
+        idle = self._beacon.fallback and not self.table.active and self._transfer.started_at
+        return self._beacon_at + (_IDLE_FALLBACK_PERIOD if idle else _BEACON_PERIOD)
+
+    def _poll_round(self) -> float:
+        return self._pacer.rtt + 1.5 * self.table.gap + _POLL_SLACK
+
+    def _poll_due(self) -> float:
+        """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
+        since = self._transmitter.stuck_since
+        if since is None or not self._pacer.pacing:
+            return inf
+        if self._polled_at < since:
+            if not self._transmitter.shut and self._transmitter.awaited():
+                return since
+            return since + self._poll_round()  # ACKs are on their way unasked
+        backoff = min(_BEACON_PERIOD, (self._polled_at - since) / 2)
+        return self._polled_at + max(self._poll_round(), backoff)
+
+    def _send_beacon(self, poll: bool, now: float) -> None:
+        room = self.source.offer.control_size - _BEACON_FIELDS
+        # Those who have answered are not asked again. With nobody awaited, anyone may have news.
+        awaited = self._transmitter.awaited() or self._pacer.pacing if poll else []
+        few = len(awaited) * ID_COST <= room // 2
+        ask = tuple(peer.id for peer in awaited) if few else ()
+        welcome, release, refuse = self.table.take_answers(room - len(ask) * ID_COST)
+        plain = replace(self._beacon, gap=self.table.gap)
+        for size in self._diagnosis.poll_probes(now):
+            self._outbox.add_beacon(plain, size)
+        self._outbox.add_beacon(
+            replace(plain, poll=not few, ask=ask, welcome=welcome, release=release, refuse=refuse)
+        )
+        self._beacon_at = now
+        if poll:
+            self._polled_at = now
+
+    def say_goodbye(self, reason: str | None) -> None:
+        *_, refuse = self.table.take_answers(self.source.offer.control_size - _BEACON_FIELDS)
+        # A refusal explains more than the goodbye does, so it goes first.
+        last_words = [replace(self._beacon, refuse=refuse)] if refuse else []
+        for beacon in (*last_words, replace(self._beacon, bye=reason or "")):
+            for _ in range(_BYE_COPIES):
+                self._outbox.add_beacon(beacon)
