@@ -79,7 +79,7 @@ def _address(name: str, text: str) -> IPv4Address | IPv6Address:
 class CommonOptions:
     group: str = "239.1.1.1"
     port: int = 7650
-    interface: Any = None  # a name or an address, or a sequence of them
+    interface: str | Sequence[str] | None = None
     key_file: PathName | None = None
     timeout: float = 30.0
     name: str | None = None
@@ -94,8 +94,6 @@ class CommonOptions:
             raise UsageError(f"group {self.group} has a zone: name that with --interface")
         if "" in self.interfaces:
             raise UsageError("interface must not be empty")
-        if len(self.interfaces) == 1:
-            object.__setattr__(self, "interface", self.interfaces[0])
         self._expand("key_file")
         check_range("port", self.port, 1, 65535)
         check_range("timeout", self.timeout, _MIN_TIMEOUT)

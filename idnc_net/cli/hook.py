@@ -17,7 +17,14 @@ _STDERR = 2
 
 
 class Hook:
-    def __init__(self, program: str, timeout: float, emit: Callable[[Event], None]) -> None:
+    def __init__(
+        self,
+        program: str,
+        timeout: float,
+        emit: Callable[[Event], None],
+        report: Callable[[Completed, str | None], None],
+    ) -> None:
+        """`report` learns how each run ended: with None, or with what went wrong."""
         if shutil.which(program) is None:
             raise UsageError(
                 f"--on-complete {program!r} is not an executable program; "
@@ -26,6 +33,7 @@ class Hook:
         self._program = program
         self._timeout = timeout
         self._emit = emit
+        self._report = report
         self._waiting: asyncio.Queue[Completed] = asyncio.Queue(_MAX_WAITING)
         self._task = asyncio.create_task(self._serve())
 
@@ -44,13 +52,17 @@ class Hook:
 
     def _complain(self, transfer: Completed, problem: str) -> None:
         self._emit(Notice("hook_failed", f"{self._program}, for {transfer.name}, {problem}"))
+        self._report(transfer, f"{os.path.basename(self._program)} {problem}")
 
     async def _serve(self) -> None:
         while True:
             transfer = await self._waiting.get()
             try:
                 if code := await self._run(transfer):
-                    self._complain(transfer, f"ended with status {code}")
+                    how = f"with status {code}" if code > 0 else f"on signal {-code}"
+                    self._complain(transfer, f"ended {how}")
+                else:
+                    self._report(transfer, None)
             except TimeoutError:
                 self._complain(transfer, f"was killed after {self._timeout:g} s")
             except OSError as error:

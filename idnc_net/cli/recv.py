@@ -93,7 +93,9 @@ async def _receive(arguments: argparse.Namespace) -> int:
         stack.callback(lambda: summarise() if arguments.json and counts else None)
         hook = None
         if arguments.on_complete is not None:
-            hook = Hook(arguments.on_complete, arguments.hook_timeout or _HOOK_TIMEOUT, emit)
+            timeout = arguments.hook_timeout or _HOOK_TIMEOUT
+            hook = Hook(arguments.on_complete, timeout, emit, receiver.report_hook)
+            receiver.expect_hooks()
             await stack.enter_async_context(aclosing(hook))
         async with receiver:
             notify("READY=1")

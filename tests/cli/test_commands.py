@@ -175,6 +175,17 @@ def test_the_hook_gets_paths_as_arguments_and_may_be_slow_or_fail(lo):
     assert not (lo.folder / "pwned").exists()
 
 
+@pytest.mark.parametrize("once", [[], ["--once"]])
+def test_a_hooks_failure_reaches_the_sender(lo, once):
+    lo.recv(*once, "--name", "bad", "--on-complete", script(lo.folder / "bad", "exit 3"))
+    lo.recv(*once, "-o", "o", "--name", "good", "--on-complete", script(lo.folder / "good", ":"))
+    sender = lo.send("image", "--receivers", 2)
+    assert sender.wait() == 0
+    failures = {each["name"]: each["hook_failure"] for each in sender.events()[-1]["receivers"]}
+    assert failures == {"bad": "bad ended with status 3", "good": None}
+    assert "verified, but the hook failed: bad ended with status 3" in sender.said
+
+
 def test_once_waits_for_its_hook_but_not_for_ever(lo):
     hook = script(lo.folder / "hook", "sleep 600")
     receiver = lo.recv("--once", "--on-complete", hook, "--hook-timeout", 0.5)
