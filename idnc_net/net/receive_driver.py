@@ -5,14 +5,15 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Protocol
 
 from idnc_net.events import Event
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.reader import BATCH, make_reader
 from idnc_net.protocol.contracts import Batch
-from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.timers import ack_period
 
 # A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
@@ -25,12 +26,39 @@ _NAP_SHARE = 1 / 16
 _AT_ONCE = 1e-9
 
 
+class Feedback(Protocol):
+    def sendto(self, datagram: Buffer, address: Address, /) -> object: ...
+
+
+class Machine(Protocol):
+    """What the driver needs of a receiver, with or without a way back."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    @property
+    def gap(self) -> float: ...
+
+    @property
+    def heard_at(self) -> float | None: ...
+
+    def handle_batch(self, batch: Batch, now: float) -> None: ...
+
+    def poll_transmit(self, now: float) -> list[tuple[Buffer, Address]]: ...
+
+    def poll_events(self) -> list[Event]: ...
+
+    def deadline(self, now: float) -> float: ...
+
+    def stop(self, reason: str) -> None: ...
+
+
 class ReceiveDriver:
     def __init__(
         self,
-        machine: ReceiverMachine,
+        machine: Machine,
         listeners: Listeners,
-        feedback: socket.socket,
+        feedback: Feedback | None,
         alarm: Alarm,
         emit: Callable[[Event], None],
     ) -> None:
@@ -119,6 +147,7 @@ class ReceiveDriver:
         for datagram, address in self._machine.poll_transmit(time.monotonic()):
             # No queue: an ACK that cannot leave now is lost, and the next one says it all again.
             with suppress(OSError):
-                self._feedback.sendto(datagram, address)
+                if self._feedback:
+                    self._feedback.sendto(datagram, address)
         for event in self._machine.poll_events():
             self._emit(event)

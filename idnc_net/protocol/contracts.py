@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple, Protocol
 
+from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.protocol.blockmap import BlockMap
 from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 
-
 # What a receiver with no old data needs: every chunk that is neither zeros nor a repeat.
 NEEDS_ALL = b"\x01"
+
+
+class Unreadable(TransferError):
+    """A store cannot give a block that it has reported as held. Its next report says so."""
 
 
 class Demand(NamedTuple):
@@ -46,6 +50,7 @@ class Source(ABC):
     size: int  # bytes so far
     ended: bool = True  # False while a stream may still grow
     growing: bool = False  # more blocks of files are being prepared
+    prepared: bool = True  # False until all that NEEDS_ALL stands for is below `data_ready`
 
     @abstractmethod
     def read(self, first: int, count: int) -> Buffer:
@@ -76,6 +81,8 @@ class Store(ABC):
         self.total_bytes = 0
         self.paths: tuple[str, ...] = ()  # once DONE
         self.changed = True  # once DONE: False if everything was already as it should be
+        self.signer: str | None = None  # the fingerprint of the trusted key that signed it
+        self.working = False  # a job may yet change `blocks` or `phase`
         self.needs = b""  # for the source: what has yet to become blocks
         self.room: int | None = None  # how many more blocks a disk that lags can take
         self.stalled = ""  # the disk that has not answered for some seconds
@@ -83,10 +90,11 @@ class Store(ABC):
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None:
-        """Keep consecutive blocks, all of them wanted, and mark them as held."""
+        """Keep consecutive wanted blocks and mark them as held, as far as `room` goes."""
 
     @abstractmethod
-    def read(self, block: int) -> Buffer: ...
+    def read(self, block: int) -> Buffer:
+        """A held block. May raise Unreadable, which ends nothing."""
 
     @abstractmethod
     def work(self, now: float) -> bool:

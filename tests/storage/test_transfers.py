@@ -3,23 +3,32 @@
 import errno
 import os
 import time
+from functools import partial
 
+import numpy as np
 import pytest
 
 from idnc_net.events import Completed, Failed
+from idnc_net.protocol.blockmap import HAS
 from idnc_net.protocol.wire import headers
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage.format import manifest
 from idnc_net.storage.format.manifest import Entry, Kind
+from idnc_net.storage.legacy.source import FileSource
 from idnc_net.storage.sink import staging
-from idnc_net.storage.sink.folder import _part_name
+from idnc_net.storage.sink.items import part_name
 from idnc_net.storage.source.scan import Tree, scan
-from idnc_net.storage.source.sources import FileSource
+from tests.storage.transfers import content
 from tests.trees import make_tree, snapshot
-from tests.virtual import World, air, files, notices, of_kind, random_bytes
+from tests.virtual import World, air, notices, of_kind, random_bytes
 
 DATA = random_bytes(8_000_000)
+
+
+@pytest.fixture(params=[1, 2], ids=["format 1", "format 2"])
+def files(request):
+    return partial(content, format=request.param)
 
 
 @pytest.fixture
@@ -32,11 +41,17 @@ def fetched(host):
     return of_kind(host.events, Completed)[-1].received_bytes / len(DATA)
 
 
+def held(store):
+    """The bytes that have come, whether or not they are verified yet."""
+    ends, states = store.blocks.runs(store._offer.data_start, store._offer.end, 10**6)
+    return np.diff(ends, prepend=store._offer.data_start)[states == HAS].sum() * 1400
+
+
 def run_to(world, host, share):
     world.run(60, lambda: host.stores and host.stores[-1].done_bytes >= share * len(DATA))
 
 
-def test_a_folder_arrives_whole_and_again_for_almost_nothing(tmp_path):
+def test_a_folder_arrives_whole_and_again_for_almost_nothing(tmp_path, files):
     tree, world = make_tree(tmp_path / "in/tree"), World()
     for index in range(3):
         world.on_disk(tmp_path / f"r{index}", Link(0.2))
@@ -59,7 +74,7 @@ def test_special_files_escaping_links_and_setuid_stay_behind(tmp_path):
     assert ["special file" in tree.skipped[0], "symlink" in tree.skipped[1]] == [True, True]
 
 
-def test_small_files_do_not_each_cost_a_round_trip(tmp_path):
+def test_small_files_do_not_each_cost_a_round_trip(tmp_path, files):
     (tmp_path / "d").mkdir()
     for number in range(3000):
         (tmp_path / f"d/{number}").write_bytes(random_bytes(2000, number))
@@ -69,7 +84,7 @@ def test_small_files_do_not_each_cost_a_round_trip(tmp_path):
     assert snapshot(tmp_path / "out/d") == snapshot(tmp_path / "d")
 
 
-def test_different_stale_quarters_are_mended_by_the_same_packets(tmp_path):
+def test_different_stale_quarters_are_mended_by_the_same_packets(tmp_path, files):
     data, world = random_bytes(20_000_000), World()
     (tmp_path / "image").write_bytes(data)
     for index in range(4):
@@ -84,7 +99,9 @@ def test_different_stale_quarters_are_mended_by_the_same_packets(tmp_path):
 @pytest.mark.parametrize(
     "old", [DATA[:3_000_000], DATA + b"tail", b""], ids=["short", "long", "empty"]
 )
-def test_an_update_keeps_the_old_file_until_the_end_and_deletes_nothing(tmp_path, image, old):
+def test_an_update_keeps_the_old_file_until_the_end_and_deletes_nothing(
+    tmp_path, files, image, old
+):
     world, seen = World(), set()
     world.on_disk(tmp_path / "out")
     (tmp_path / "out/image").write_bytes(old)
@@ -97,10 +114,12 @@ def test_an_update_keeps_the_old_file_until_the_end_and_deletes_nothing(tmp_path
     assert air(summary) < 1.15 - min(1, len(old) / len(DATA))
 
 
-def test_subsets_and_the_worth_of_side_information(tmp_path):
+def test_subsets_and_the_worth_of_side_information(tmp_path, files):
     (tmp_path / "parts").mkdir()
     for number in range(120):
-        (tmp_path / f"parts/{number:03}{'abcdez'[number % 6]}").write_bytes(DATA[number:][:14_000])
+        (tmp_path / f"parts/{number:03}{'abcdez'[number % 6]}").write_bytes(
+            DATA[number * 14_000 :][:14_000]
+        )
     wanted = {name: data for name, data in snapshot(tmp_path / "parts").items() if name[3] in b"ab"}
     repairs = []
     for side_bytes in (32 << 20, 50_000, 0):
@@ -116,7 +135,7 @@ def test_subsets_and_the_worth_of_side_information(tmp_path):
     assert repairs[0] < 0.7 * repairs[2]
 
 
-def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, image):
+def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, files, image):
     world = World()
     host = world.on_disk(tmp_path / "out", only=["*.deb"], once=True)
     summary = world.send(files(image))
@@ -132,31 +151,34 @@ def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, ima
 
 
 @pytest.mark.parametrize("share", [0.01, 0.5, 0.999])
-def test_a_late_joiner_gets_a_whole_copy(tmp_path, image, share):
+def test_a_late_joiner_gets_a_whole_copy(tmp_path, files, image, share):
     world = World()
     early = world.on_disk(tmp_path / "early", Link(0.1), Link(delay=0.06))
     world.offer(files(image), rate=50e6)
-    run_to(world, early, share)
+    world.run(60, lambda: early.stores and held(early.stores[0]) >= share * len(DATA))
     world.on_disk(tmp_path / "late", Link(0.1))
     assert len(world.finish().receivers) == 2
     assert (tmp_path / "late/image").read_bytes() == DATA
 
 
 @pytest.mark.parametrize("harm", ["none", "power cut", "torn journal"])
-def test_a_killed_receiver_resumes(tmp_path, image, harm):
+def test_a_killed_receiver_resumes(tmp_path, files, image, harm):
     world = World()
     victim = world.on_disk(tmp_path / "out", Link(0.1), name="pc")
     world.offer(files(image), rate=20e6)
     run_to(world, victim, 0.6)
     world.kill(victim)
     assert not (tmp_path / "out/image").exists()
-    (part,) = (path for path in tmp_path.glob("out/.idnc-partial/*/*") if path.name != "journal")
-    if harm == "power cut":  # the journal reached the disk, and some of the data did not
-        with part.open("r+b") as file:
-            file.write(bytes(100_000))
-            file.truncate(4_500_000)
+    (slot,) = tmp_path.glob("out/.idnc-partial/*")
+    if harm == "power cut":  # the bookkeeping reached the disk, and some of the data did not
+        for part in set(slot.iterdir()) - {slot / "journal"}:
+            with part.open("r+b") as file:
+                file.seek(1000)
+                file.write(bytes(100_000))
+                file.truncate(4_500_000)
     elif harm == "torn journal":
-        part.with_name("journal").write_bytes(b"IDNC")
+        (slot / "journal").write_bytes(b"IDNC")
+        (slot / "blocks").write_bytes(b"torn" * 500_000)
     again = world.on_disk(tmp_path / "out", Link(0.1), name="pc")
     summary = world.finish()
     assert (summary.ok, len(summary.receivers)) == (True, 1)
@@ -166,7 +188,7 @@ def test_a_killed_receiver_resumes(tmp_path, image, harm):
 
 
 @pytest.mark.parametrize("changed", [False, True])
-def test_a_restarted_sender_resumes(tmp_path, image, changed):
+def test_a_restarted_sender_resumes(tmp_path, files, image, changed):
     world = World()
     host = world.on_disk(tmp_path / "out", once=True)
     world.offer(files(image), rate=20e6)
@@ -192,7 +214,7 @@ def test_stale_partial_data_is_cleared_but_not_while_in_use(tmp_path):
     assert [os.path.exists(slot.path) for slot in slots.values()] == [False, True, True]
 
 
-def test_two_receivers_share_one_output_folder(tmp_path, image):
+def test_two_receivers_share_one_output_folder(tmp_path, files, image):
     world = World()
     for _ in range(2):
         world.on_disk(tmp_path / "out", Link(0.1))
@@ -201,7 +223,7 @@ def test_two_receivers_share_one_output_folder(tmp_path, image):
     assert (tmp_path / "out/image").read_bytes() == DATA
 
 
-def test_a_target_is_bound_to_its_unfinished_transfer(tmp_path, image):
+def test_a_target_is_bound_to_its_unfinished_transfer(tmp_path, files, image):
     world, target = World(), tmp_path / "disk/sda1.img"
     victim = world.on_disk(tmp_path, to=target, once=True, name="pc")
     world.offer(files(image), rate=20e6)
@@ -223,7 +245,7 @@ def flip(chosen):
 
     def tamper(datagram):
         nonlocal count
-        if datagram[3] == headers.BEACON:
+        if datagram[3] not in (headers.DATA, headers.CODED):
             return datagram
         count += 1
         data = bytearray(datagram)
@@ -234,17 +256,17 @@ def flip(chosen):
 
 
 @pytest.mark.parametrize("to_pipe", [False, True])
-def test_corrupted_payloads_are_fetched_again(tmp_path, image, to_pipe):
+def test_corrupted_payloads_are_fetched_again(tmp_path, files, image, to_pipe):
     world = World()
     world.on_disk(tmp_path / "other", Link(0.1))
     host = world.on_disk(tmp_path / "out", Link(0.1), to=os.devnull if to_pipe else None)
-    host.tamper = flip(lambda count: count in (1, 2, 3, 900, 4000, 5500))
+    host.tamper = flip(lambda count: count in (1, 2, 3, 900, 1800, 2700, 4000, 5500))
     assert world.send(files(image)).ok
     assert host.stores[0].rejected >= 4
     assert to_pipe or (tmp_path / "out/image").read_bytes() == DATA
 
 
-def test_endless_corruption_ends_in_a_refusal(tmp_path, image):
+def test_endless_corruption_ends_in_a_refusal(tmp_path, files, image):
     world = World()
     world.on_disk(tmp_path / "out").tamper = flip(lambda count: count > 5 and count % 200 == 0)
     assert "failed its hash" in world.send(files(image)).receivers[0].reason
@@ -252,7 +274,7 @@ def test_endless_corruption_ends_in_a_refusal(tmp_path, image):
 
 
 @pytest.mark.parametrize("how", ["changed", "vanished", "truncated"])
-def test_a_source_that_changes_is_never_called_good(tmp_path, image, how):
+def test_a_source_that_changes_is_never_called_good(tmp_path, files, image, how):
     world = World()
     host = world.on_disk(tmp_path / "out")
     world.offer(files(image), rate=20e6)
@@ -269,14 +291,14 @@ def test_a_source_that_changes_is_never_called_good(tmp_path, image, how):
     assert not (tmp_path / "out/image").exists()
 
 
-def test_a_change_before_hashing_is_caught_too(tmp_path, image):
+def test_a_change_before_hashing_is_caught_too(tmp_path, files, image):
     world, source = World(), files(image)
     world.on_disk(tmp_path / "out")
     image.write_bytes(DATA[::-1])
     assert "changed while" in world.send(source).reason
 
 
-def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, image, monkeypatch):
+def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, files, image, monkeypatch):
     def pwrite(descriptor, data, offset, real=os.pwrite):
         if offset > 1e6 and "/full/" in os.readlink(f"/proc/self/fd/{descriptor}"):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -322,7 +344,7 @@ def test_impossible_offers_are_refused_at_once(tmp_path, path, size, cause):
     assert list(snapshot(tmp_path)) == [b"out"]
 
 
-def test_a_symlink_in_the_output_is_never_followed(tmp_path):
+def test_a_symlink_in_the_output_is_never_followed(tmp_path, files):
     for folder in ("in/d", "outside"):
         (tmp_path / folder).mkdir(parents=True)
     for name in ("in/d/f", "in/g", "outside/g"):
@@ -337,7 +359,7 @@ def test_a_symlink_in_the_output_is_never_followed(tmp_path):
     assert snapshot(tmp_path / "outside") == before
 
 
-def test_an_update_past_four_gibibytes(tmp_path):
+def test_an_update_past_four_gibibytes(tmp_path, files):
     def sparse(path, tail):
         with path.open("wb") as file:
             file.seek(2**32 + 1_000_000)
@@ -349,7 +371,7 @@ def test_an_update_past_four_gibibytes(tmp_path):
     source = files(tmp_path / "big")
     # Partial data stands in for the first 4 GiB, which keeps this test off the disk.
     slot = staging.Staging(os.fsencode(tmp_path / "out"), source.offer.key)
-    part = os.fsdecode(os.path.join(slot.path, _part_name(Entry(Kind.FILE, b"big", 0, 0))))
+    part = os.fsdecode(os.path.join(slot.path, part_name(b"big")))
     sparse(tmp_path / part, b"x")
     slot.close(staging.Keep.EVERYTHING)
     with pytest.MonkeyPatch.context() as patch:
@@ -361,7 +383,7 @@ def test_an_update_past_four_gibibytes(tmp_path):
     assert of_kind(host.events, Completed)[0].size == 2**32 + 1_005_000
 
 
-def test_nothing_outside_the_output_has_its_mode_changed(tmp_path, image):
+def test_nothing_outside_the_output_has_its_mode_changed(tmp_path, files, image):
     world, source = World(), files(image)
     world.on_disk(tmp_path / "out")
     for name in ("backup", "bystander"):
@@ -369,7 +391,7 @@ def test_nothing_outside_the_output_has_its_mode_changed(tmp_path, image):
         (tmp_path / name).chmod(0o750)
     (tmp_path / "out/image").hardlink_to(tmp_path / "backup")
     slot = staging.Staging(os.fsencode(tmp_path / "out"), source.offer.key)
-    part = _part_name(Entry(Kind.FILE, b"image", 0, 0))
+    part = part_name(b"image")
     os.symlink(tmp_path / "bystander", part, dir_fd=slot.descriptor)
     slot.close(staging.Keep.EVERYTHING)
     assert air(world.send(source)) < 0.01
@@ -379,7 +401,7 @@ def test_nothing_outside_the_output_has_its_mode_changed(tmp_path, image):
     ] * 2
 
 
-def test_editing_a_file_that_everyone_has_is_no_failure(tmp_path, image):
+def test_editing_a_file_that_everyone_has_is_no_failure(tmp_path, files, image):
     world = World()
     world.on_disk(tmp_path / "out")
     world.offer(files(image), standing=True)

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from idnc_net.coding.xor import xor_blocks
+from idnc_net.protocol.blockmap import HAS
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 
@@ -105,6 +108,20 @@ class Cache:
     def absorb(self, datagrams: Sequence[Buffer], start: int) -> Absorbed:
         """Take data and coded packets from `start` on, while they are sound and of one session."""
         return Absorbed(*absorb(datagrams, start, self._size, self._memory, self._tags))
+
+    def holds(self, first: int, count: int, states: Buffer | None = None) -> bool:
+        """Whether `view` gives these blocks; with `states`, at least the held ones among them."""
+        start = first % self._slots
+        if count == 1:
+            return bool(self._tags[start] == first + 1)
+        if start + count > self._slots:
+            return False
+        cached = (
+            np.asarray(self._tags[start : start + count]) == np.arange(first, first + count) + 1
+        )
+        if states is not None:
+            cached |= np.frombuffer(states, np.uint8) != HAS
+        return bool(cached.all())
 
     def view(self, first: int, count: int) -> memoryview:
         """A run that `absorb` has just returned."""

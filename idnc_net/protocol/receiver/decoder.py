@@ -2,18 +2,22 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import groupby
 
 from idnc_net.coding.xor import xor_blocks
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.contracts import Store, Unreadable
 from idnc_net.protocol.receiver.cache import Absorbed, Cache
 from idnc_net.protocol.wire.headers import Buffer
 
 
 class Decoder:
-    def __init__(self, store: Store, cache: Cache, block_size: int, side_bytes: int) -> None:
-        self.received = 0  # wanted blocks taken from the network
+    def __init__(
+        self, store: Store, cache: Cache, block_size: int, side_bytes: int, data_start: int = 0
+    ) -> None:
+        self.received = 0  # wanted data blocks taken from the network
+        self._data_start = data_start
         self._store = store
         self._cache = cache
         self._size = block_size
@@ -39,15 +43,39 @@ class Decoder:
         state_of = self._store.blocks.get
         missing = [block for block in names if state_of(block) != HAS]
         if len(missing) == 1:
-            side, read = self._side, self._store.read
-            parts = [side.get(block) or read(block) for block in names if block != missing[0]]
-            self._cache.remember(missing[0], xor_blocks([payload, *parts]))
-            self._keep(state_of(missing[0]), missing[0], 1)
+            with suppress(Unreadable):
+                parts = [self._held(block) for block in names if block != missing[0]]
+                self.keep(missing[0], xor_blocks([payload, *parts]))
+
+    def _held(self, block: int) -> Buffer:
+        if self._cache.holds(block, 1):
+            return self._cache.view(block, 1)
+        return self._side.get(block) or self._store.read(block)
+
+    def read(self, first: int, count: int) -> Buffer:
+        """Blocks that are not held may be anything. May raise Unreadable."""
+        states = self._store.blocks.states(first, count)
+        if self._cache.holds(first, count, states):
+            return self._cache.view(first, count)
+        blank = bytes(self._size)
+        return b"".join(
+            bytes(self._held(block)) if state == HAS else blank
+            for block, state in enumerate(states, first)
+        )
+
+    def keep(self, block: int, data: Buffer) -> None:
+        """Take a block that has been decoded."""
+        self._cache.remember(block, data)
+        self._keep(self._store.blocks.get(block), block, 1)
 
     def _keep(self, state: int, first: int, count: int) -> None:
         if state == WANTS:
-            self.received += count
-            self._store.write(first, self._cache.view(first, count))
+            store = self._store
+            store.write(first, self._cache.view(first, count))
+            if store.room == 0:  # it may have refused some
+                self._cache.forget(first, count)
+            if first >= self._data_start:
+                self.received += count
         elif state == LACKS and self._side_blocks:
             for block in range(first, first + count):
                 self._side[block] = bytes(self._cache.view(block, 1))

@@ -1,16 +1,14 @@
-"""What the two ways of assembling a transfer's data have in common."""
+"""What every way of assembling a transfer's data has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import Cancellation
-from idnc_net.storage.format.journal import Journal
-from idnc_net.storage.format.layout import Layout
-from idnc_net.storage.sink.catalog import Catalog, Refetcher
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.storage.sink.jobs import Jobs
+from idnc_net.storage.sink.meta import MetaBlocks, Refetcher
 from idnc_net.storage.sink.targets import Target
 
 # Verifying this much takes about 2 ms. Then the socket gets its turn.
@@ -20,18 +18,28 @@ WORK_BYTES = 4 << 20
 @dataclass(frozen=True)
 class Context:
     store: Store
-    layout: Layout
-    identity: Journal
-    catalog: Catalog
+    offer: Offer
+    meta: MetaBlocks
     refetcher: Refetcher
-    target: Target
-    cancellation: Cancellation
-    # Runs a function in a worker thread, then a second with its result. One at a time.
-    offload: Callable[[Callable[[], Any], Callable[[Any], None]], None]
+    jobs: Jobs
+    reuse: Sequence[bytes]  # more places where wanted content may lie
+    dry_run: bool
+    eager: bool  # the sender hears no reports, so every block is wanted until it is known
 
 
 class Assembler(ABC):
-    """The data blocks of one transfer. It moves the store from PREPARING to RECEIVING."""
+    """The data blocks of one transfer. It is made in a job, and then lives on the event loop."""
+
+    wrote = True  # once closed: False if the target had every byte already
+
+    def __init__(self, context: Context, target: Target) -> None:
+        self._context = context
+        self._store = context.store
+        self._target = target
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Say what is wanted. Now or later, move the store from PREPARING to RECEIVING."""
 
     @property
     @abstractmethod
@@ -45,7 +53,8 @@ class Assembler(ABC):
     def read(self, block: int) -> Buffer: ...
 
     @abstractmethod
-    def work(self, now: float) -> bool: ...
+    def work(self, now: float) -> bool:
+        """True if more can be done at once."""
 
-    def suspend(self) -> None:  # noqa: B027
-        """The transfer ends early: leave what a resume needs."""
+    def close(self, resumable: bool) -> None:  # noqa: B027
+        """If `resumable`, the transfer ends early: leave what a resume needs."""

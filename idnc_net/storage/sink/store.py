@@ -1,58 +1,90 @@
 """One incoming transfer on disk, from its manifest to its commit."""
 
 import errno
-from collections.abc import Callable
-from concurrent.futures import Executor, Future
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
+from idnc_net.protocol.blockmap import WANTS
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
-from idnc_net.storage.disk import Cancellation
-from idnc_net.storage.format import manifest, records
+from idnc_net.storage.format import manifest, outline, records
 from idnc_net.storage.format.journal import Journal
-from idnc_net.storage.format.layout import Layout
 from idnc_net.storage.sink.assembler import Assembler, Context
-from idnc_net.storage.sink.catalog import Catalog, Refetcher
-from idnc_net.storage.sink.chunked import ChunkedAssembler
 from idnc_net.storage.sink.destination import Destination
-from idnc_net.storage.sink.ordered import OrderedAssembler
+from idnc_net.storage.sink.jobs import Jobs
+from idnc_net.storage.sink.meta import MetaBlocks, Refetcher
+from idnc_net.storage.sink.reading import UNSIGNED, Manifest, OutlinedManifest, unpack_annex
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
+from idnc_net.storage.sink.versions import Versions
 from idnc_net.text import printable
+
+if TYPE_CHECKING:
+    from idnc_net.keys.signing import Trust
+
+# One call to a healthy disk takes less than this. A last sync may take far longer.
+_STALLED_AFTER, _SYNC_STALLED_AFTER = 1.5, 15.0
 
 
 class DiskStore(Store):
-    """Slow steps run in `workers`, one at a time; `work` picks up their results."""
+    """Everything that touches the disk runs in `workers`; `work` picks up the results."""
 
-    def __init__(self, offer: Offer, destination: Destination, workers: Executor) -> None:
+    def __init__(
+        self,
+        offer: Offer,
+        destination: Destination,
+        workers: Executor,
+        *,
+        reuse: Sequence[str] = (),
+        trust: "Trust | None" = None,
+        allow_older: bool = False,
+        dry_run: bool = False,
+        eager: bool = False,
+    ) -> None:
         super().__init__()
+        if offer.manifest_blocks > records.blocks_for(manifest.MAX_PACKED_BYTES, offer.block_size):
+            raise TransferError(f"the manifest is over {manifest.MAX_PACKED_BYTES >> 20} MiB")
+        if (offer.size or 0) > manifest.MAX_SIZE:
+            raise TransferError(f"the transfer is over {manifest.MAX_SIZE >> 40} TiB")
+        if offer.format > outline.FORMAT:
+            raise TransferError(f"the transfer has format {offer.format}: upgrade this receiver")
+        if offer.format < outline.FORMAT and trust is not None:
+            raise TransferError(UNSIGNED)
         self._offer = offer
         self._destination = destination
-        self._workers = workers
-        self._refetcher = Refetcher(self)
-        self._catalog: Catalog | None = Catalog(offer, self, self._refetcher)
-        self._cancellation = Cancellation()
-        self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
+        self._trust, self._allow_older = trust, allow_older
+        self._jobs = Jobs(workers)
+        self._meta = MetaBlocks(self, offer.block_size)
+        places = [os.fsencode(path) for path in reuse]
+        self._context = Context(
+            self, offer, self._meta, Refetcher(self), self._jobs, places, dry_run, eager
+        )
+        self._manifest: Manifest | None = None
         self._target: Target | None = None
         self._assembler: Assembler | None = None
         # A stream cannot be resumed, so its part is of no use.
         self._keep = Keep.BINDING if offer.end is None else Keep.EVERYTHING
+        self.blocks.fill(0, offer.manifest_blocks, WANTS)
+
+    @property
+    def _label(self) -> str:
+        label = self._target.label if self._target else self._destination.place
+        return printable(label or "the output")
 
     def _failure(self, error: OSError) -> TransferError:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._keep = Keep.BINDING  # partial data must not keep a disk full
-        where = printable(self._target.label) if self._target else "the output"
-        return TransferError(f"cannot write to {where}: {describe(error)}")
+        return TransferError(f"cannot write to {self._label}: {describe(error)}")
 
     def write(self, first: int, data: memoryview) -> None:
         if first < self._offer.data_start:
-            assert self._catalog
             described = (self._offer.data_start - first) * self._offer.block_size
-            self._catalog.write(first, data[:described])
+            self._meta.write(first, data[:described])
             first, data = self._offer.data_start, data[described:]
         if data:
             assert self._assembler
@@ -63,8 +95,7 @@ class DiskStore(Store):
 
     def read(self, block: int) -> Buffer:
         if block < self._offer.data_start:
-            assert self._catalog
-            return self._catalog.read(block)
+            return self._meta.held[block]
         assert self._assembler
         try:
             return self._assembler.read(block)
@@ -73,77 +104,124 @@ class DiskStore(Store):
 
     def work(self, now: float) -> bool:
         try:
-            return self._step(now) or bool(self._job and self._job[0].done())
+            busy = self._step(now)
         except OSError as error:
             raise self._failure(error) from error
-
-    def _offload(self, function: Callable[[], Any], then: Callable[[Any], None]) -> None:
-        self._job = self._workers.submit(function), then
+        finally:
+            while self._target and self._target.notices:
+                self.notices.append(self._target.notices.pop(0))
+        patience = _SYNC_STALLED_AFTER if self.phase >= Phase.FINISHING else _STALLED_AFTER
+        self.stalled = self._label if self._jobs.blocked_for(now) > patience else ""
+        self.working = self._jobs.running
+        return busy or self._jobs.result_waiting
 
     def _step(self, now: float) -> bool:
-        assert self._catalog
-        if self._job and self._job[0].done():
-            (future, then), self._job = self._job, None
-            then(future.result())
+        self._jobs.collect()
         if self.phase >= Phase.FINISHING:
             return False
-        if self._assembler is None:
-            if not self._job and (packed := self._catalog.manifest()) is not None:
-                self._offload(lambda: self._accept(packed), self._begin)
+        if not self.accepted:
+            if not self._jobs.running:
+                self._await_manifest()
             return False
+        assert self._assembler
         busy = self._assembler.work(now)
         if self._assembler.complete:
-            assert self._target
-            self.phase = Phase.FINISHING
-            self._offload(self._target.commit, self._finish)
+            self._commit()
         return busy
 
-    def _accept(self, packed: bytes) -> tuple[Layout, Journal]:
-        offer = self._offer
-        layout = Layout(manifest.unpack(packed), offer.block_size, offer.manifest_blocks)
-        if replace(layout.offer(), name=offer.name) != offer:
-            raise TransferError("refused the manifest: it does not agree with the announcement")
-        identity = Journal(records.digest(packed), offer.name, offer.block_size)
-        self._target = self._destination.open(layout.entries, offer.key, lambda: identity)
-        return layout, identity
+    def _await_manifest(self) -> None:
+        if self._manifest:
+            if (annex := self._manifest.annex()) is not None:
+                self._jobs.start(lambda: self._open(unpack_annex(annex)), self._begin)
+            return
+        count = self._offer.manifest_blocks
+        if self.blocks.find(WANTS, 0, count) == count:
+            record = self._meta.read(0, count)
+            if (body := records.unpack(0, record)) is None:
+                self._context.refetcher.reject(0, count)
+            else:
+                self._jobs.start(lambda: self._read_manifest(record, body), self._take_manifest)
 
-    def _begin(self, accepted: tuple[Layout, Journal]) -> None:
-        assert self._catalog
-        layout, target = accepted[0], self._target
-        if target is None:
+    def _read_manifest(self, record: bytes, body: bytes) -> Manifest:
+        if self._offer.format == outline.FORMAT:
+            return OutlinedManifest(self._context, record, body, self._trust)
+        from idnc_net.storage.legacy.reading import FirstManifest  # seldom needed
+
+        return FirstManifest(self._context, body)
+
+    def _take_manifest(self, read: Manifest) -> None:
+        self._manifest = read
+        if read.want_annex(self._destination.wants_annex):
+            self.revision += 1
+        else:
+            annex = b"" if self._offer.format == outline.FORMAT else None
+            self._jobs.start(lambda: self._open(annex), self._begin)
+
+    def _check_version(self, *, record: bool) -> None:
+        """Where a recording could be played back or a signature reused, age tells."""
+        assert self._manifest
+        if self._manifest.created_ns is None or not (self._manifest.signer or self._context.eager):
+            return
+        if ledger := self._destination.ledger(outline.top_names(self._manifest.entries)):
+            versions = Versions(ledger[0], allow_older=self._allow_older)
+            (versions.record if record else versions.check)(ledger[1], self._manifest.created_ns)
+
+    def _open(self, annex: bytes | None) -> None:
+        assert self._manifest
+        offer, entries, dry_run = self._offer, self._manifest.entries, self._context.dry_run
+
+        def identity() -> Journal:
+            return Journal(records.digest(manifest.pack(entries)), offer.name, offer.block_size)
+
+        self._check_version(record=False)
+        self._target = self._destination.open(entries, offer.key, identity, annex, dry_run=dry_run)
+        if self._target:
+            if self._target.in_place and not dry_run:
+                self._check_version(record=True)
+            self._assembler = self._manifest.assembler(self._target)
+
+    def _begin(self, _: None) -> None:
+        assert self._manifest
+        if not self._assembler:
             self._finish(())
             return
-        self._catalog.want_all()
-        self.accepted = True
+        self.accepted, self.signer = True, self._manifest.signer
         self.revision += 1
-        context = Context(
-            self,
-            *accepted,
-            self._catalog,
-            self._refetcher,
-            target,
-            self._cancellation,
-            self._offload,
-        )
-        in_order = target.files and (layout.stream or not target.seekable)
-        self._assembler = OrderedAssembler(context) if in_order else ChunkedAssembler(context)
+        if self._context.dry_run and self._offer.end is None:
+            self._commit()
+        else:
+            self._assembler.begin()
+
+    def _commit(self) -> None:
+        if self._context.dry_run:
+            self.phase, self.changed = Phase.DONE, False
+            return
+
+        def commit() -> tuple[str, ...]:
+            assert self._target and self._assembler
+            self._assembler.close(resumable=False)
+            self._check_version(record=True)
+            return self._target.commit()
+
+        self.phase = Phase.FINISHING
+        self._jobs.start(commit, self._finish)
 
     def _finish(self, paths: tuple[str, ...]) -> None:
+        if self._target and self._assembler:
+            self.changed = self._assembler.wrote if self._target.in_place else self._target.changed
         self.paths, self.phase, self._keep = paths, Phase.DONE, Keep.NOTHING
 
     def close(self) -> None:
-        if self._cancellation.is_set():
-            return
-        self._cancellation.set()
-        if self._job:
-            self._job[0].add_done_callback(lambda _: self._release())
-        else:
-            self._release()
+        if not self._jobs.cancellation.is_set():
+            self._jobs.close(self._release)
 
     def _release(self) -> None:
-        if self._assembler and self._keep == Keep.EVERYTHING:
+        if self._assembler:
             with suppress(OSError):
-                self._assembler.suspend()
+                self._assembler.close(
+                    self._keep == Keep.EVERYTHING and self.phase < Phase.FINISHING
+                )
         if self._target:
             self._target.close(self._keep)
-        self._assembler = self._target = self._catalog = self._job = None
+        self._assembler = self._target = self._manifest = None
+        self._meta.held.clear()

@@ -8,7 +8,11 @@ from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import closing, write_at
 from idnc_net.storage.format import records
+from idnc_net.storage.format.journal import Journal
+from idnc_net.storage.legacy.digests import Digests
+from idnc_net.storage.legacy.layout import Layout
 from idnc_net.storage.sink.assembler import WORK_BYTES, Assembler, Context
+from idnc_net.storage.sink.targets import Target
 
 # A killed receiver loses this share of the transfer, but no less and no more than these seconds.
 _JOURNAL_SHARE = 0.04
@@ -21,28 +25,29 @@ _CHUNK_COST = 32 << 10
 
 
 class ChunkedAssembler(Assembler):
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._store, self._layout, self._target = context.store, context.layout, context.target
-        layout = self._layout
+    def __init__(self, context: Context, target: Target, layout: Layout, identity: Journal) -> None:
+        super().__init__(context, target)
+        self._layout, self._identity = layout, identity
+        self._digests = Digests(context)
         self._unverified = sum(len(layout.chunks_of(file)) for file in self._target.files)
         self._touched: set[int] = set()
         self._undigested: set[int] = set()  # whole, and waiting for their digests
-        self._digest_arrivals = 0
         self._surveying = False
-        target = self._target
         self._has_data = any(target.has_part(f) or target.old_path(f) for f in target.files)
         self._journaled: tuple[float, int] | None = None  # the next time due, and bytes saved
         self._store.total_bytes = sum(layout.files[file].size for file in self._target.files)
+
+    def begin(self) -> None:
+        self._digests.want()
 
     @property
     def complete(self) -> bool:
         return self._store.phase == Phase.RECEIVING and not self._unverified
 
     def _survey(self) -> tuple[list[int], list[tuple[int, int]]]:
-        context, staging = self._context, self._target.staging
+        staging = self._target.staging
         journal = staging.load() if staging else None
-        same = journal is not None and replace(journal, held=[]) == context.identity
+        same = journal is not None and replace(journal, held=[]) == self._identity
         return self._find_chunks(), journal.held if journal and same else []
 
     def _find_chunks(self) -> list[int]:
@@ -54,9 +59,8 @@ class ChunkedAssembler(Assembler):
             if (old := target.open_old(file)) is not None:
                 with closing(old):
                     reusable[file] = self._match(file, old)
-                if len(reusable[file]) == len(self._layout.chunks_of(file)) and target.may_keep(
-                    file
-                ):
+                whole = len(reusable[file]) == len(self._layout.chunks_of(file))
+                if whole and target.may_keep(file):
                     target.keep(file)
                     found += reusable.pop(file)
         target.check_space()
@@ -73,18 +77,18 @@ class ChunkedAssembler(Assembler):
         if chunks and (old := self._target.open_old(file)) is not None:
             with closing(old):
                 for _, offset, length, _, _ in map(self._layout.chunk, chunks):
-                    self._context.cancellation.check()
+                    self._context.jobs.cancellation.check()
                     write_at(part, os.pread(old, length, offset), offset)
 
     def _match(self, file: int, descriptor: int) -> list[int]:
         matches = []
         for number in self._layout.chunks_of(file):
-            self._context.cancellation.check()
+            self._context.jobs.cancellation.check()
             _, offset, length, _, _ = self._layout.chunk(number)
             data = os.pread(descriptor, length, offset)
             if len(data) < length:
                 break
-            if records.digest(data) == self._context.catalog.digest(number):
+            if records.digest(data) == self._digests.of(number):
                 matches.append(number)
         return matches
 
@@ -142,15 +146,15 @@ class ChunkedAssembler(Assembler):
         )
 
     def work(self, now: float) -> bool:
+        more_digests = self._digests.update()
         if self._store.phase == Phase.PREPARING:
             if not self._has_data:
                 self._begin(([], []))
-            elif self._context.catalog.complete and not self._surveying:
+            elif self._digests.complete and not self._surveying:
                 self._surveying = True
-                self._context.offload(self._survey, self._begin)
+                self._context.jobs.start(self._survey, self._begin)
             return False
-        if self._digest_arrivals != self._context.catalog.arrivals:
-            self._digest_arrivals = self._context.catalog.arrivals
+        if more_digests:
             self._touched |= self._undigested
             self._undigested.clear()
         budget = WORK_BYTES
@@ -172,7 +176,7 @@ class ChunkedAssembler(Assembler):
         file, offset, length, first, end = self._layout.chunk(number)
         if self._store.blocks.find(WANTS, first, end) < end:
             return 0
-        expected = self._context.catalog.digest(number)
+        expected = self._digests.of(number)
         if expected is None:
             self._undigested.add(number)
             return 0
@@ -189,11 +193,11 @@ class ChunkedAssembler(Assembler):
         edges = [0, *(ends - start).tolist()]
         held = [(edges[run], edges[run + 1]) for run in (states == HAS).nonzero()[0].tolist()]
         if self._target.staging:
-            self._target.staging.save(replace(self._context.identity, held=held))
+            self._target.staging.save(replace(self._identity, held=held))
         return len(held)
 
-    def suspend(self) -> None:
-        if self._store.phase == Phase.RECEIVING:
+    def close(self, resumable: bool) -> None:
+        if resumable and self._store.phase == Phase.RECEIVING:
             self._save_journal()
 
 

@@ -1,0 +1,229 @@
+"""The catalog: which chunks the files consist of, and which frames carry them.
+
+It travels as records that only ever add to it, so both sides build the same tables.
+"""
+
+import zlib
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from idnc_net.errors import TransferError
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.storage.format import chunking, compression
+from idnc_net.storage.format.chunking import DIGEST_SIZE
+from idnc_net.storage.format.digest_index import DigestIndex, Numbers, keys_of
+from idnc_net.storage.format.outline import Outline
+
+# The most that a frame unpacks to. zstd gains under 2% from more, and this stays in a CPU's cache.
+FRAME_BYTES = 1 << 20
+# Ten times what our sender puts in one.
+MAX_RECORD_BYTES = 2 << 20
+UNFRAMED = -1
+
+
+class Packing(NamedTuple):
+    """A frame as a record describes it."""
+
+    runs: Sequence[int]  # of chunks: how many to skip, how many to take, and so on
+    level: int
+    size: int  # packed
+    digest: bytes  # of the unpacked bytes
+    checksum: int  # CRC-32 of the packed ones, for whoever packs them again
+
+
+class Frame(NamedTuple):
+    number: int
+    first_block: int
+    end_block: int
+    packing: Packing
+
+    @property
+    def chunks(self) -> Numbers:
+        return chunks_in(self.packing.runs)
+
+
+class Extent(NamedTuple):
+    file: int
+    offset: int
+    length: int
+
+
+def runs_of(chunks: Numbers) -> list[int]:
+    """Ascending chunk numbers as a Packing's runs."""
+    breaks = np.flatnonzero(np.diff(chunks) != 1)
+    starts, ends = chunks[np.append(0, breaks + 1)], chunks[np.append(breaks, -1)] + 1
+    runs: list[int] = np.diff(np.stack((starts, ends), axis=1).reshape(-1), prepend=0).tolist()
+    return runs
+
+
+def chunks_in(runs: Sequence[int]) -> Numbers:
+    if len(runs) == 2:
+        return np.arange(runs[0], runs[0] + runs[1])
+    skips, counts = np.array(runs, np.int64).reshape(-1, 2).T
+    chunks: Numbers = np.repeat(np.cumsum(skips), counts) + np.arange(counts.sum())
+    return chunks
+
+
+def checksum(packed: bytes) -> int:
+    return zlib.crc32(packed)
+
+
+def pack_record(lengths: Sequence[int], digests: bytes, packings: Sequence[Packing]) -> bytes:
+    return bytes(msgpack.packb((lengths, digests, packings)))
+
+
+def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
+    """Checks the types. `Catalog` checks the values."""
+    try:
+        lengths, digests, rows, *_ = msgpack.unpackb(body, use_list=False, max_map_len=16)
+        packings = [Packing(*row[: len(Packing._fields)]) for row in rows]
+        numbers = chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))
+        sound = all(type(number) is int and abs(number) < 1 << 40 for number in numbers)
+        texts = digests, *(packing.digest for packing in packings)
+        if sound and type(lengths) is tuple and all(type(text) is bytes for text in texts):
+            return lengths, digests, packings
+    except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
+        pass
+    raise _refusal("a record has the wrong form")
+
+
+def _refusal(problem: str) -> TransferError:
+    return TransferError(f"refused the catalog: {problem}")
+
+
+def grown(array: NDArray[Any], count: int, fill: int = 0) -> NDArray[Any]:
+    """The array, or a longer copy with room for `count` rows."""
+    if count <= len(array):
+        return array
+    longer = np.full((count + count // 2, *array.shape[1:]), fill, array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+class Catalog:
+    """The arrays have a row for each chunk, and may be longer than `count`."""
+
+    def __init__(self, outline: Outline, offer: Offer) -> None:
+        self.count = 0
+        self.files: NDArray[np.int32] = np.empty(0, np.int32)
+        self.offsets: Numbers = np.empty(0, np.int64)
+        self.lengths: NDArray[np.int32] = np.empty(0, np.int32)  # negative for zeros
+        self.digests: NDArray[np.uint8] = np.empty((0, DIGEST_SIZE), np.uint8)
+        self.frame_of: NDArray[np.int32] = np.empty(0, np.int32)
+        self.frames: list[Frame] = []
+        self.end_block = offer.data_start  # of the last frame
+        self._outline = outline
+        self._block_size = offer.block_size
+        self._edges = np.cumsum([0, *(entry.size for entry in outline.files)])
+        self._covered = 0
+        self._first_blocks: list[int] = []
+
+    @property
+    def complete(self) -> bool:
+        """Every chunk is listed. More frames may follow."""
+        return self._covered == self._outline.size
+
+    def add_chunks(self, listed: Sequence[int], digests: bytes) -> None:
+        lengths = np.array(listed, np.int64)
+        if (lengths > 0).sum() * DIGEST_SIZE != len(digests):
+            raise _refusal("the digests do not go with the chunks")
+        if not len(lengths):
+            return
+        longest = self._outline.chunk_size * chunking.SPREAD
+        if not lengths.all() or lengths.max() > longest or lengths.min() < -chunking.MAX_ZEROS:
+            raise _refusal(f"a chunk is empty, or claims more than {longest:,} bytes")
+        ends = self._covered + np.cumsum(np.abs(lengths))
+        files = self._edges.searchsorted(ends) - 1
+        offsets = ends - np.abs(lengths) - self._edges[files]
+        if ends[-1] > self._outline.size or offsets.min() < 0:
+            raise _refusal("a chunk runs past the end of its file")
+        first, end = self.count, self.count + len(lengths)
+        if end > self._outline.most_chunks:
+            raise _refusal("it has too many chunks")
+        self.files, self.offsets = grown(self.files, end), grown(self.offsets, end)
+        self.lengths, self.digests = grown(self.lengths, end), grown(self.digests, end)
+        self.frame_of = grown(self.frame_of, end, UNFRAMED)
+        self.files[first:end], self.offsets[first:end] = files, offsets
+        self.lengths[first:end] = lengths
+        rows = np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)
+        self.digests[first:end][lengths > 0] = rows
+        self.count, self._covered = end, int(ends[-1])
+
+    def add_frame(self, packing: Packing) -> Frame:
+        runs = packing.runs
+        shaped = runs and not len(runs) % 2 and min(runs) >= 0 and min(runs[1::2]) > 0
+        if not shaped or sum(runs) > self.count:
+            raise _refusal("a frame names chunks that are not listed")
+        chunks = chunks_in(runs)
+        lengths = self.lengths[chunks]
+        if lengths.min() < 0 or (self.frame_of[chunks] != UNFRAMED).any():
+            raise _refusal("a frame has zeros, or a chunk of another frame")
+        size = int(lengths.sum())
+        if size > FRAME_BYTES:
+            raise _refusal(f"a frame claims more than {FRAME_BYTES:,} bytes")
+        least = size if packing.level == compression.STORED else 1
+        if not (0 <= packing.level <= compression.MAX_LEVEL and least <= packing.size <= size):
+            raise _refusal("a frame has an impossible level or size")
+        end_block = self.end_block - (-packing.size // self._block_size)
+        frame = Frame(len(self.frames), self.end_block, end_block, packing)
+        self.frame_of[chunks] = frame.number
+        self.frames.append(frame)
+        self._first_blocks.append(frame.first_block)
+        self.end_block = end_block
+        return frame
+
+    def frames_over(self, first_block: int, end_block: int) -> list[Frame]:
+        if first_block >= self.end_block:
+            return []
+        first = max(0, bisect_right(self._first_blocks, first_block) - 1)
+        return self.frames[first : bisect_right(self._first_blocks, end_block - 1)]
+
+    def chunks_of(self, file: int) -> range:
+        """Those listed so far."""
+        bounds = np.array([file, file + 1], self.files.dtype)
+        return range(*self.files[: self.count].searchsorted(bounds).tolist())
+
+    def matches(self, chunk: int, data: Buffer) -> bool:
+        return bool(chunking.digest(data) == self.digests[chunk].tobytes())
+
+    def extent(self, chunk: int) -> Extent:
+        return Extent(
+            self.files.item(chunk), self.offsets.item(chunk), abs(self.lengths.item(chunk))
+        )
+
+    def extents(self, chunks: Numbers) -> list[Extent]:
+        """Where ascending chunks lie, with neighbours joined."""
+        files = self.files[chunks]
+        apart = (chunks[1:] != chunks[:-1] + 1) | (files[1:] != files[:-1])
+        starts = np.append(0, np.flatnonzero(apart) + 1)
+        lengths = np.add.reduceat(self.lengths[chunks], starts)
+        columns = files[starts].tolist(), self.offsets[chunks[starts]].tolist(), lengths.tolist()
+        return list(map(Extent, *columns))
+
+    def originals(self, chunks: Numbers, seen: DigestIndex) -> Numbers:
+        """For each chunk, the first with the same content among all that `seen` was given."""
+        digests = self.digests[chunks]
+        keys = keys_of(digests)
+        seen.add(keys, chunks)
+        first = seen.find(keys)
+        same = (self.digests[first] == digests).all(axis=1)
+        return np.where(same & (self.lengths[first] == self.lengths[chunks]), first, chunks)
+
+
+def cut_extents(extents: Sequence[Extent], start: int, end: int) -> list[Extent]:
+    """Bytes `start` to `end` of extents that lie end to end."""
+    parts, at = [], 0
+    for file, offset, length in extents:
+        low, high = max(start, at), min(end, at + length)
+        if low < high:
+            parts.append(Extent(file, offset + low - at, high - low))
+        if (at := at + length) >= end:
+            break
+    return parts

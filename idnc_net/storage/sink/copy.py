@@ -1,0 +1,89 @@
+"""The files of a copy in the making: writes to them, and reads back what is in place."""
+
+import ctypes
+import os
+from collections.abc import Iterator, Sequence
+
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.storage.disk import Cancellation, Descriptors, write_at
+from idnc_net.storage.format.catalog import Extent
+from idnc_net.storage.sink.targets import Target
+
+_PIECE_BYTES = 1 << 20
+# Writeback starts each time that this much of one file is written, so the last sync is short.
+_WRITEBACK_BYTES = 8 << 20
+_SYNC_FILE_RANGE_WRITE = 2
+_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+if _sync_file_range:
+    _sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+
+
+def _pieces(extent: Extent) -> Iterator[Extent]:
+    file, start, length = extent
+    for offset in range(start, start + length, _PIECE_BYTES):
+        yield Extent(file, offset, min(_PIECE_BYTES, start + length - offset))
+
+
+class CopyReader:
+    """For one thread. A file in `unchanged` is read from its old version."""
+
+    def __init__(self, target: Target, unchanged: set[int]) -> None:
+        self._target = target
+        self._unchanged = unchanged
+        self._old = Descriptors(self._open_old)
+        self._current = Descriptors(target.open_current)
+
+    def _open_old(self, file: int) -> int:
+        descriptor = self._target.open_old(file)
+        if descriptor is None:
+            raise FileNotFoundError
+        return descriptor
+
+    def read(self, extent: Extent) -> bytes:
+        """Short, if the file is."""
+        file, offset, length = extent
+        descriptors = self._old if file in self._unchanged else self._current
+        if len(self._old.open) + len(self._current.open) > 16 and file not in descriptors.open:
+            self.close()  # a transfer has several readers, and one limit of open files
+        return os.pread(descriptors.get(file), length, offset)
+
+    def nonzero(self, extent: Extent, cancellation: Cancellation) -> Iterator[Extent]:
+        for piece in _pieces(extent):
+            cancellation.check()
+            if self.read(piece) != bytes(piece.length):
+                yield piece
+
+    def close(self) -> None:
+        self._old.close()
+        self._current.close()
+
+
+class CopyWriter:
+    """For one worker thread at a time."""
+
+    def __init__(self, target: Target, cancellation: Cancellation) -> None:
+        self.wrote = False
+        self._target = target
+        self._cancellation = cancellation
+        self._unflushed = -1, 0, 0  # a file, where its recent writes start, and their bytes
+
+    def write(self, extent: Extent, parts: Sequence[Buffer]) -> None:
+        self._cancellation.check()
+        file, offset, length = extent
+        descriptor, self.wrote = self._target.descriptor(file), True
+        for part in parts:
+            write_at(descriptor, part, offset)
+            offset += len(part)
+        last_file, start, written = self._unflushed
+        if file != last_file:
+            start, written = extent.offset, 0
+        start, written = min(start, extent.offset), written + length
+        if written >= _WRITEBACK_BYTES and _sync_file_range:
+            _sync_file_range(descriptor, start, offset - start, _SYNC_FILE_RANGE_WRITE)
+            start, written = offset, 0
+        self._unflushed = file, start, written
+
+    def set_size(self, file: int, size: int) -> None:
+        if not self._target.in_place:
+            self._cancellation.check()
+            os.ftruncate(self._target.descriptor(file), size)

@@ -1,0 +1,215 @@
+"""Assembles files in any order: each frame is checked in memory, and written once."""
+
+from contextlib import suppress
+from math import inf
+
+import numpy as np
+
+from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts import NEEDS_ALL, Unreadable
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.messages import Phase
+from idnc_net.storage.format import compression, needs
+from idnc_net.storage.format.catalog import UNFRAMED, Extent, Frame
+from idnc_net.storage.format.digest_index import Numbers
+from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
+from idnc_net.storage.format.outline import Outline
+from idnc_net.storage.format.records import Signing
+from idnc_net.storage.sink.assembler import Context
+from idnc_net.storage.sink.copy import CopyReader
+from idnc_net.storage.sink.framed import FramedAssembler
+from idnc_net.storage.sink.placer import NEEDED, PLACED, Placer
+from idnc_net.storage.sink.pool import Pool, Saving, page_blocks
+from idnc_net.storage.sink.spool import Spool
+from idnc_net.storage.sink.targets import Target
+
+# Frames made again from the disk, to decode XORs with: several for each of a few receivers.
+_REMADE_BYTES = 12 << 20
+# A job's pages are freed only when it ends.
+_FRAMES_A_JOB = 6
+
+
+class FileAssembler(FramedAssembler):
+    def __init__(
+        self,
+        context: Context,
+        target: Target,
+        outline: Outline,
+        signing: Signing | None,
+        transfer: bytes,
+    ) -> None:
+        super().__init__(context, target, outline, signing)
+        size = context.offer.block_size
+        self._placer = Placer(context, target, outline, self._catalog)
+        self._spool = None
+        if target.staging and not context.dry_run:
+            self._spool = Spool(target.staging, transfer, size, page_blocks(size))
+        self._pool = Pool(context.store, size, self._spool)
+        self._reader = CopyReader(target, self._placer.unchanged)
+        self._remade = FrameCache(self._catalog, size, _REMADE_BYTES, self._read_extent)
+        # With nothing to compare, no time is lost in telling the sender chunk by chunk.
+        self._needs_all = self._placer.starts_empty and not context.dry_run
+        self._blind = self._needs_all or context.eager
+        self._packs_alike = True  # this zstd makes the sender's bytes
+        self._frames_seen = 0
+        self._unjudged: list[Frame] = []  # some of their chunks are not surveyed yet
+        self._wanted: set[int] = set()
+        self._whole: list[Frame] = []
+        self._first_need = 0
+        self._news = True
+
+    def begin(self) -> None:
+        store, offer = self._store, self._context.offer
+        if self._blind:
+            store.blocks.fill(offer.data_start, offer.end or 0, WANTS)
+        if self._needs_all:
+            store.needs = NEEDS_ALL
+        if not self._placer.has_own_data:
+            store.phase = Phase.RECEIVING
+
+    @property
+    def complete(self) -> bool:
+        placer = self._placer
+        if not self._target.files:
+            return not self._context.jobs.running
+        if self._context.jobs.running or not self._catalog.complete:
+            return False
+        done = self._context.dry_run or placer.placed_bytes == self._store.total_bytes
+        return done and not placer.has_work
+
+    def write(self, first: int, data: memoryview) -> None:
+        self._pool.write(first, data)
+        self._store.room = self._pool.room
+
+    def _read_extent(self, extent: Extent) -> bytes:
+        return self._reader.read(extent).ljust(extent.length, b"\0")
+
+    def read(self, block: int) -> Buffer:
+        if (data := self._pool.read(block)) is not None:
+            return data
+        frame = self._catalog.frames_over(block, block + 1)[0]
+        try:
+            if self._remade.knows(frame) or self._can_remake(frame):
+                return self._remade.read(block, 1)
+        except FrameDiffers:
+            self._packs_alike = False
+        except OSError:
+            pass  # only coding suffers
+        doubted = [frame] if self._packs_alike else self._catalog.frames[: self._frames_seen]
+        for each in doubted:
+            held = self._store.blocks.get(each.first_block) == HAS
+            busy = each.number in self._wanted or each in self._unjudged
+            if held and not busy and (each is frame or each.packing.level != compression.STORED):
+                self._store.blocks.fill(each.first_block, each.end_block, LACKS)
+        self._store.revision += 1
+        raise Unreadable
+
+    def _can_remake(self, frame: Frame) -> bool:
+        packs = self._packs_alike or frame.packing.level == compression.STORED
+        return packs and bool((self._placer.states[frame.chunks] == PLACED).all())
+
+    def work(self, now: float) -> bool:
+        jobs, placer = self._context.jobs, self._placer
+        if jobs.running:
+            return False
+        more = self._read_catalog()
+        if news := more or self._news:
+            self._news = False
+            self._judge_frames()
+            if not self._needs_all:
+                self._ask()
+        for first, end in self._pool.take_touched(now):
+            for frame in self._catalog.frames_over(first, end):
+                self._queue_if_whole(frame)
+        frames, self._whole = self._whole[:_FRAMES_A_JOB], self._whole[_FRAMES_A_JOB:]
+        saving = [] if frames else self._pool.due(now)
+        if frames or saving or (news and placer.has_work):
+            jobs.start(lambda: self._job(frames, saving), self._take)
+        self._store.room = self._pool.room
+        return more and not jobs.running
+
+    def _judge_frames(self) -> None:
+        """Say of each new frame whether it is wanted, or could be made from the disk."""
+        blocks, placer, frames = self._store.blocks, self._placer, self._catalog.frames
+        waiting, self._unjudged = [*self._unjudged, *frames[self._frames_seen :]], []
+        self._frames_seen = len(frames)
+        for frame in waiting:
+            span = frame.first_block, frame.end_block
+            if sum(frame.packing.runs) > placer.surveyed:
+                self._unjudged.append(frame)
+            elif (placer.states[frame.chunks] == NEEDED).any() and not self._context.dry_run:
+                if not self._blind:
+                    blocks.fill(*span, WANTS)
+                self._pool.recall(*span)
+                self._wanted.add(frame.number)
+                self._queue_if_whole(frame)
+            else:
+                self._pool.release(*span)
+                blocks.fill(*span, HAS if self._can_remake(frame) else LACKS)
+                self._store.revision += 1
+
+    def _ask(self) -> None:
+        catalog, placer = self._catalog, self._placer
+        surveying = not catalog.complete or placer.surveyed < catalog.count
+        chunks = self._unframed_needs()
+        # Its needs are in the picture once one of them has a frame, and then repairs may start.
+        if not surveying and (self._wanted or not len(chunks)):
+            self._store.phase = Phase.RECEIVING
+        known = self._unjudged[0].first_block if self._unjudged else catalog.end_block
+        self._tell_needs(chunks, known, surveying and placer.has_own_data)
+
+    def _unframed_needs(self) -> Numbers:
+        placer = self._placer
+        while self._first_need < placer.surveyed and not self._context.dry_run:
+            window = slice(self._first_need, min(placer.surveyed, self._first_need + needs.SPAN))
+            open_ = (placer.states[window] == NEEDED) & (self._catalog.frame_of[window] == UNFRAMED)
+            chunks: Numbers = window.start + np.flatnonzero(open_)
+            self._first_need = int(chunks[0]) if len(chunks) else window.stop
+            if len(chunks):
+                return chunks
+        return np.empty(0, np.int64)
+
+    def _queue_if_whole(self, frame: Frame) -> None:
+        if frame.number in self._wanted and frame not in self._whole and self._is_whole(frame):
+            self._whole.append(frame)
+
+    def _job(self, frames: list[Frame], saving: Saving) -> list[tuple[Frame, bool]]:
+        results = []
+        for frame in frames:
+            if parts := self._unpack(frame):
+                self._placer.place(frame, parts)
+            results.append((frame, parts is not None))
+        self._save(saving)
+        self._placer.step()
+        return results
+
+    def _save(self, saving: Saving) -> None:
+        for page in saving:
+            assert self._spool
+            self._spool.save(*page)
+
+    def _take(self, results: list[tuple[Frame, bool]]) -> None:
+        store, placer = self._store, self._placer
+        for frame, sound in results:
+            if sound:
+                self._wanted.remove(frame.number)
+                self._pool.release(frame.first_block, frame.end_block)
+            else:
+                self._refetch(frame)
+        # Progress is what a restart would keep.
+        saved = self._spool.blocks * self._context.offer.block_size if self._spool else 0
+        store.done_bytes = min(store.total_bytes, placer.placed_bytes + saved)
+        if self._context.dry_run:
+            store.done_bytes = store.total_bytes - placer.needed_bytes
+        self._news = True
+
+    def close(self, resumable: bool) -> None:
+        if resumable:
+            self._pool.take_touched(0.0)
+            with suppress(OSError):
+                self._save(self._pool.due(inf))
+        if self._spool:
+            self._spool.close()
+        self.wrote = self._placer.wrote
+        self._reader.close()
+        self._placer.close()

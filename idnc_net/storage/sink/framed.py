@@ -1,0 +1,101 @@
+"""What the assemblers of frames share: reading the catalog, and unpacking a frame."""
+
+from blake3 import blake3
+
+from idnc_net.errors import TransferError
+from idnc_net.protocol.blockmap import WANTS
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.storage.format import catalog, compression, needs
+from idnc_net.storage.format.catalog import Catalog, Frame
+from idnc_net.storage.format.chunking import DIGEST_SIZE
+from idnc_net.storage.format.digest_index import Numbers
+from idnc_net.storage.format.outline import Outline
+from idnc_net.storage.format.records import Signing
+from idnc_net.storage.sink.assembler import Assembler, Context
+from idnc_net.storage.sink.meta import RecordReader
+from idnc_net.storage.sink.pool import Pool
+from idnc_net.storage.sink.targets import Target
+
+# The catalog is wanted this far ahead of what has been read: a million chunks.
+_CATALOG_BYTES = 24 << 20
+# About 5 ms of records. Then the socket gets its turn.
+_RECORDS_AT_ONCE = 16
+# A list of needs may take this share of an ACK. The report needs the rest.
+_NEEDS_SHARE = 4
+
+
+class FramedAssembler(Assembler):
+    _pool: Pool
+
+    def __init__(
+        self, context: Context, target: Target, outline: Outline, signing: Signing | None
+    ) -> None:
+        super().__init__(context, target)
+        offer = context.offer
+        self._outline = outline
+        self._catalog = Catalog(outline, offer)
+        self._records = RecordReader(
+            context.store, context.refetcher, offer.block_size, context.meta.read
+        )
+        self._records.signing = signing
+        self._position = self._asked = outline.catalog_start(offer)
+        self._arrivals = -1
+        self._store.total_bytes = sum(outline.files[file].size for file in target.files)
+
+    def write(self, first: int, data: memoryview) -> None:
+        self._pool.write(first, data)
+
+    def _read_catalog(self) -> bool:
+        """Take in the next records, while no job uses the catalog. True if there were any."""
+        meta, offer, start = self._context.meta, self._context.offer, self._position
+        if meta.arrivals == self._arrivals:
+            return False
+        for _ in range(_RECORDS_AT_ONCE):
+            record = self._position < offer.data_start and self._records.take(
+                self._position, catalog.MAX_RECORD_BYTES
+            )
+            if not record:
+                self._arrivals = meta.arrivals
+                break
+            body, self._position = record
+            lengths, digests, packings = catalog.unpack_record(body)
+            self._catalog.add_chunks(lengths, digests)
+            for packing in packings:
+                self._catalog.add_frame(packing)
+        end = min(offer.data_start, self._position + _CATALOG_BYTES // offer.block_size)
+        self._store.blocks.fill(self._asked, end, WANTS)
+        self._asked = end
+        return self._position > start
+
+    def _tell_needs(self, chunks: Numbers, known_blocks: int, surveying: bool = False) -> None:
+        size = self._context.offer.control_size // _NEEDS_SHARE
+        packed = needs.pack(needs.Needs(chunks, known_blocks, surveying), size)
+        if packed != self._store.needs:
+            self._store.needs = packed
+            self._store.revision += 1
+
+    def _is_whole(self, frame: Frame) -> bool:
+        end = frame.end_block
+        return self._store.blocks.find(WANTS, frame.first_block, end) == end
+
+    def _unpack(self, frame: Frame) -> list[Buffer] | None:
+        """A whole frame's verified bytes, or None if it is damaged. Runs in a job."""
+        self._context.jobs.cancellation.check()
+        packing = frame.packing
+        parts = self._pool.gather(frame.first_block, frame.end_block, packing.size)
+        if packing.level != compression.STORED:
+            packed, size = b"".join(parts), int(self._catalog.lengths[frame.chunks].sum())
+            data = compression.decompress(packed, size)
+            if data is None or len(data) != size:
+                if catalog.checksum(packed) == packing.checksum:
+                    raise TransferError(f"refused a frame that does not unpack to {size:,} bytes")
+                return None
+            parts = [data]
+        hasher = blake3()
+        for part in parts:
+            hasher.update(part)
+        return parts if hasher.digest(DIGEST_SIZE) == packing.digest else None
+
+    def _refetch(self, frame: Frame) -> None:
+        self._pool.release(frame.first_block, frame.end_block)
+        self._context.refetcher.reject(frame.first_block, frame.end_block)

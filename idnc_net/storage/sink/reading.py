@@ -1,0 +1,98 @@
+"""Reads a transfer's first record, decides whether to trust it, and picks the assembler."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from idnc_net.errors import TransferError
+from idnc_net.keys import signing
+from idnc_net.protocol.blockmap import LACKS, WANTS
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.storage.format import compression, manifest, outline, records
+from idnc_net.storage.format.manifest import Entry
+from idnc_net.storage.sink.assembler import Assembler, Context
+from idnc_net.storage.sink.files import FileAssembler
+from idnc_net.storage.sink.meta import RecordReader
+from idnc_net.storage.sink.ordered import StreamAssembler
+from idnc_net.storage.sink.piped import PipedAssembler
+from idnc_net.storage.sink.targets import Target
+
+if TYPE_CHECKING:
+    from idnc_net.keys.signing import Trust
+
+UNSIGNED = "refused the transfer: it is not signed, and this receiver has --trust"
+
+
+class Manifest(ABC):
+    """What a first record says, in either format."""
+
+    entries: Sequence[Entry]
+    created_ns: int | None = None
+    signer: str | None = None  # the fingerprint of a trusted key
+
+    def want_annex(self, wanted: bool) -> bool:
+        """True if there is one to wait for."""
+        return False
+
+    def annex(self) -> bytes | None:
+        """The packed annex, once it is here."""
+        return None
+
+    @abstractmethod
+    def assembler(self, target: Target) -> Assembler: ...
+
+
+def require_agreement(derived: Offer, announced: Offer) -> None:
+    if replace(derived, name=announced.name) != announced:
+        raise TransferError("refused the manifest: it does not agree with the announcement")
+
+
+def unpack_annex(packed: bytes) -> bytes:
+    annex = compression.decompress(packed, manifest.MAX_UNPACKED_BYTES)
+    if annex is None:
+        raise TransferError("refused the manifest: its annex is damaged or too large")
+    return annex
+
+
+class OutlinedManifest(Manifest):
+    def __init__(self, context: Context, record: bytes, body: bytes, trust: "Trust | None") -> None:
+        self._context, offer = context, context.offer
+        self._outline = outline.unpack(body)
+        self._transfer = records.digest(body)
+        self.entries, self.created_ns = self._outline.entries, self._outline.created_ns
+        require_agreement(self._outline.offer(offer.block_size, offer.manifest_blocks), offer)
+        key = self._outline.signer
+        self._signing = None if key is None else records.Signing(self._transfer)
+        if trust is not None:
+            if key is None:
+                raise TransferError(UNSIGNED)
+            self.signer = signing.fingerprint(key)
+            if key not in trust:
+                raise TransferError(f"refused the transfer: its key is not trusted, {self.signer}")
+            self._signing = records.Signing(self._transfer, verify=partial(signing.verify, key))
+            records.unpack(0, record, self._signing)
+
+    def want_annex(self, wanted: bool) -> bool:
+        offer = self._context.offer
+        end = self._outline.catalog_start(offer)
+        self._context.store.blocks.fill(offer.manifest_blocks, end, WANTS if wanted else LACKS)
+        return wanted and end > offer.manifest_blocks
+
+    def annex(self) -> bytes | None:
+        context = self._context
+        reader = RecordReader(
+            context.store, context.refetcher, context.offer.block_size, context.meta.read
+        )
+        reader.signing = self._signing
+        record = reader.take(context.offer.manifest_blocks, self._outline.annex_size)
+        return record[0] if record else None
+
+    def assembler(self, target: Target) -> Assembler:
+        context = self._context
+        if target.files and self._outline.stream:
+            return StreamAssembler(context, target, self._signing)
+        if target.files and not target.seekable and not context.dry_run:
+            return PipedAssembler(context, target, self._outline, self._signing)
+        return FileAssembler(context, target, self._outline, self._signing, self._transfer)

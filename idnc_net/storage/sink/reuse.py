@@ -1,0 +1,166 @@
+"""Finds wanted chunks in data that a receiver already has, wherever they lie in it."""
+
+import os
+import re
+import stat
+from collections import deque
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from idnc_net.storage.disk import Cancellation, Descriptors, closing
+from idnc_net.storage.format import chunking
+from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker
+from idnc_net.storage.format.digest_index import DigestIndex, Keys, Numbers, keys_of
+from idnc_net.storage.format.manifest import STAGING_NAME, Entry
+
+# A place is a file's number and an offset in one integer.
+_OFFSET_BITS = 44
+_MAX_FILES = 1 << 19
+# 16 bytes each. With the chunk size of a transfer of like size, that is 16 old versions.
+_MAX_CHUNKS = 1 << 21
+_READ_BYTES = 1 << 20
+# The search reads this many times the bytes that it might save, since disks outrun networks.
+_SEARCH_FACTOR, _SMALL_SEARCH_FACTOR, _SMALL_SEARCH_BYTES = 2, 16, 64 << 20
+# It looks at one name for each of these bytes, within these bounds: 10 ms to a second.
+_BYTES_A_NAME, _NAMES = 1024, (2000, 200_000)
+# Opening a file costs as much as reading this much.
+_OPEN_COST = 4096
+_VERSION_MARKS = re.compile(rb"[0-9._-]+")
+
+
+class Candidate(NamedTuple):
+    path: bytes
+    size: int
+    mtime_ns: int
+
+
+def _walk(folders: Sequence[bytes], limit: int, cancellation: Cancellation) -> Iterator[Candidate]:
+    """Regular files, nearest first, within each folder's file system. No symlink is followed."""
+    for index, top in enumerate(folders):
+        pending = deque([top])
+        while pending and limit > 0:
+            with suppress(OSError), os.scandir(folder := pending.popleft()) as entries:
+                device = os.stat(folder).st_dev
+                for entry in entries:
+                    cancellation.check()
+                    if (limit := limit - 1) < 0:
+                        return
+                    with suppress(OSError):
+                        status = entry.stat(follow_symlinks=False)
+                        if stat.S_ISREG(status.st_mode) and status.st_size:
+                            yield Candidate(entry.path, status.st_size, status.st_mtime_ns)
+                        skip = entry.name == STAGING_NAME or entry.path in folders[:index]
+                        if stat.S_ISDIR(status.st_mode) and status.st_dev == device and not skip:
+                            pending.append(entry.path)
+
+
+def _stem(path: bytes) -> bytes:
+    return _VERSION_MARKS.sub(b"", os.path.basename(path))
+
+
+def search(
+    output: bytes,
+    tops: Sequence[bytes],
+    changed: Sequence[Entry],
+    unchanged: Collection[bytes],
+    cancellation: Cancellation,
+) -> list[Candidate]:
+    """The files in the output that most likely hold parts of `changed`, cut to a budget.
+
+    `unchanged` are paths that seem to be up to date. They count only as the source of a copy.
+    """
+    total = sum(entry.size for entry in changed)
+    budget = _SEARCH_FACTOR * total + min(_SMALL_SEARCH_BYTES, _SMALL_SEARCH_FACTOR * total)
+    limit = min(_NAMES[1], max(_NAMES[0], total // _BYTES_A_NAME) + 2 * len(unchanged))
+    paths = (os.path.join(output, top) for top in tops)
+    folders = [path for path in paths if os.path.isdir(path) and not os.path.islink(path)]
+    found = list(_walk([*folders, output], limit if total else 0, cancellation))
+    if not found:
+        return []
+    sizes, stems = {entry.size for entry in changed}, {_stem(entry.path) for entry in changed}
+    largest = max(sizes)
+
+    def promise(each: Candidate) -> tuple[int, bool, int]:
+        alike = (each.size in sizes) + (_stem(each.path) in stems)
+        return alike, largest // 2 <= each.size <= largest * 2, each.mtime_ns
+
+    chosen = []
+    for each in sorted(found, key=promise, reverse=True):
+        # A huge file of another kind would use the budget up to no purpose.
+        fits = each.size <= budget or promise(each)[0] or len(found) == 1
+        if budget > 0 and fits and (each.path not in unchanged or each.size in sizes):
+            chosen.append(each._replace(size=min(each.size, budget)))
+            budget -= each.size + _OPEN_COST
+    return chosen
+
+
+def named(paths: Sequence[bytes], cancellation: Cancellation) -> Iterator[Candidate]:
+    """Everything in the files, folders and disks that the user has named."""
+    for path in map(os.path.realpath, paths):
+        if os.path.isdir(path):
+            yield from _walk([path], 4 * _MAX_FILES, cancellation)
+        else:
+            yield Candidate(path, 1 << _OFFSET_BITS, 0)
+
+
+class OldData:
+    """For one worker thread at a time. What cannot be read is simply not found."""
+
+    def __init__(self, chunk_size: int, cancellation: Cancellation) -> None:
+        self._chunk_size = chunk_size
+        self._cancellation = cancellation
+        self._chunker: Chunker | None = None
+        self._paths: list[bytes] = []
+        self._known: set[bytes] = set()
+        self._descriptors = Descriptors(self._open)
+        self._index = DigestIndex()
+        self._digests = bytearray()  # with `_places`, what has yet to enter the index
+        self._places: list[int] = []
+        self._room = _MAX_CHUNKS
+
+    def _open(self, number: int) -> int:
+        return os.open(self._paths[number], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+    def add(self, path: bytes, limit: int = 1 << _OFFSET_BITS) -> None:
+        """Cut and hash the first `limit` bytes of a file or disk."""
+        if path in self._known or len(self._paths) >= _MAX_FILES:
+            return
+        self._chunker = self._chunker or Chunker(self._chunk_size)
+        self._known.add(path)
+        self._paths.append(path)
+        number, offset = len(self._paths) - 1, 0
+        with suppress(OSError, EOFError), closing(self._open(number)) as descriptor:
+            size = min(limit, os.lseek(descriptor, 0, os.SEEK_END))
+            while offset < size and self._room > 0:
+                self._cancellation.check()
+                cut = self._chunker.cut(descriptor, offset, size, _READ_BYTES)
+                self._digests += b"".join(map(chunking.digest, cut.data))
+                self._room -= len(cut.data)
+                for length in cut.lengths:
+                    if length > 0:
+                        self._places.append(number << _OFFSET_BITS | offset)
+                    offset += abs(length)
+                if len(self._places) > _MAX_CHUNKS // 64:
+                    self._flush()
+
+    def _flush(self) -> None:
+        digests = np.frombuffer(bytes(self._digests), np.uint8).reshape(-1, DIGEST_SIZE)
+        self._index.add(keys_of(digests), np.array(self._places, np.int64))
+        self._digests, self._places = bytearray(), []
+
+    def find(self, keys: Keys) -> Numbers:
+        self._flush()
+        return self._index.find(keys)
+
+    def read(self, place: int, length: int) -> bytes:
+        """What lies there now, which its digest must still confirm."""
+        number, offset = divmod(place, 1 << _OFFSET_BITS)
+        with suppress(OSError):
+            return os.pread(self._descriptors.get(number), length, offset)
+        return b""
+
+    def close(self) -> None:
+        self._descriptors.close()

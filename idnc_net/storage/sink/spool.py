@@ -1,0 +1,110 @@
+"""Pages of blocks whose frames are not whole yet, in a file beside the partial data.
+
+Each slot says which blocks of which transfer it holds, so a restarted receiver finds them again.
+Nothing is synced: a frame's hash judges its blocks, wherever they have been.
+"""
+
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+
+from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.storage.disk import write_at
+from idnc_net.storage.sink.staging import BLOCKS, Staging
+
+_HEADER = struct.Struct("!32sIQ")  # the transfer's digest, the block size, the page's number
+# About 700 MB, and at most a share of the free space. What does not fit is fetched again.
+_MAX_SLOTS = 2048
+_SPACE_SHARE = 8
+
+
+def runs(held: bytes | bytearray, low: int, high: int) -> Iterator[tuple[int, int]]:
+    while (low := held.find(1, low, high)) >= 0:
+        end = held.find(0, low, high)
+        end = high if end < 0 else end
+        yield low, end
+        low = end
+
+
+class Spool:
+    def __init__(
+        self, staging: Staging, transfer: bytes, block_size: int, page_blocks: int
+    ) -> None:
+        self.blocks = 0  # how many it holds
+        self._staging = staging
+        self._identity = transfer, block_size
+        self._size, self._page_blocks = block_size, page_blocks
+        self._slot_size = _HEADER.size + page_blocks * (1 + block_size)
+        self._slots: dict[int, tuple[int, bytearray]] = {}  # by page: the slot, and what it holds
+        self._descriptor: int | None = None
+        with suppress(FileNotFoundError):
+            self._descriptor = staging.open(BLOCKS, os.O_RDWR)
+            self._load(self._descriptor)
+        disk = os.fstatvfs(staging.descriptor)
+        fitting = disk.f_bavail * disk.f_frsize // _SPACE_SHARE // self._slot_size
+        used = {slot for slot, _ in self._slots.values()}
+        self._free = [slot for slot in range(min(_MAX_SLOTS, fitting)) if slot not in used][::-1]
+
+    def _load(self, descriptor: int) -> None:
+        for slot in range(min(_MAX_SLOTS, os.fstat(descriptor).st_size // self._slot_size)):
+            head = os.pread(descriptor, _HEADER.size + self._page_blocks, slot * self._slot_size)
+            *identity, page = _HEADER.unpack_from(head)
+            if tuple(identity) == self._identity and page not in self._slots:
+                self._slots[page] = slot, bytearray(byte == 1 for byte in head[_HEADER.size :])
+                self.blocks += self._slots[page][1].count(1)
+        if not self._slots:
+            os.ftruncate(descriptor, 0)
+
+    def _offset(self, slot: int, block: int) -> int:
+        return slot * self._slot_size + _HEADER.size + self._page_blocks + block * self._size
+
+    def holds(self, page: int, block: int) -> bool:
+        return page in self._slots and bool(self._slots[page][1][block])
+
+    def runs(self, page: int, low: int, high: int) -> Iterator[tuple[int, int]]:
+        return runs(self._slots[page][1] if page in self._slots else b"", low, high)
+
+    def covers(self, page: int, held: bytearray) -> bool:
+        return page in self._slots and _within(held, self._slots[page][1])
+
+    def reserve(self, page: int) -> bool:
+        if page not in self._slots and self._free:
+            self._slots[page] = self._free.pop(), bytearray(self._page_blocks)
+        return page in self._slots
+
+    def save(self, page: int, memory: memoryview, held: bytes) -> None:
+        if self._descriptor is None:
+            self._descriptor = self._staging.open(BLOCKS, os.O_RDWR | os.O_CREAT)
+        (slot, saved), size = self._slots[page], self._size
+        whole = [(0, self._page_blocks)]
+        for low, high in whole if _within(saved, held) else runs(held, 0, self._page_blocks):
+            write_at(self._descriptor, memory[low * size : high * size], self._offset(slot, low))
+        both = (int.from_bytes(saved) | int.from_bytes(held)).to_bytes(self._page_blocks)
+        head = _HEADER.pack(*self._identity, page) + both
+        write_at(self._descriptor, head, slot * self._slot_size)
+        self.blocks += both.count(1) - saved.count(1)
+        saved[:] = both
+
+    def read(self, page: int, low: int, high: int) -> Buffer:
+        assert self._descriptor is not None
+        length, offset = (high - low) * self._size, self._offset(self._slots[page][0], low)
+        return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
+
+    def release(self, page: int, low: int, high: int) -> None:
+        if page in self._slots:
+            slot, saved = self._slots[page]
+            self.blocks -= saved.count(1, low, high)
+            saved[low:high] = bytes(high - low)
+            if 1 not in saved:
+                del self._slots[page]
+                self._free.append(slot)
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+
+def _within(some: bytes | bytearray, others: bytes | bytearray) -> bool:
+    return not int.from_bytes(some) & ~int.from_bytes(others)
