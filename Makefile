@@ -3,12 +3,14 @@
 
 BIN := .venv/bin
 PIP := $(BIN)/python -W 'ignore:Editable installation' -m pip --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python tools/check_install.py
 PYX := $(shell find idnc_net -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$name && break; done)
 
-.PHONY: help demo test lint fuzz check-packaging bench env dev
+.PHONY: help demo test lint fuzz bench standalone env dev
+.PHONY: check-packaging check-pythons check-standalone check-aarch64 check-container
 # Two runs of pip must not share an environment.
 .NOTPARALLEL:
 
@@ -18,6 +20,11 @@ help:
 	@echo 'make lint             run ruff and mypy, and check the layers'
 	@echo 'make fuzz             fuzz the parsers and state machines; ARGS="--seconds 60" for longer'
 	@echo 'make check-packaging  install each kind of package, and complete a transfer with it'
+	@echo 'make check-pythons    run the tests on each other Python; QUICK=1 for one transfer'
+	@echo 'make standalone       build a bundle that needs no Python, in dist/'
+	@echo 'make check-standalone build it, and image a disk in a root with only busybox; needs root'
+	@echo 'make check-aarch64    build a wheel for aarch64, and test its kernels under QEMU'
+	@echo 'make check-container  build the image with podman, and run the Compose file; needs root'
 	@echo 'make bench            compare with udpcast, UFTP, NORM and rsync; needs root'
 	@echo 'make env              only put the commands in .venv/bin'
 
@@ -37,7 +44,22 @@ fuzz: env .venv/extra-fuzz
 	$(BIN)/python tools/fuzz.py $(ARGS)
 
 check-packaging: dev
-	$(BIN)/python tools/check_packaging.py $(ARGS)
+	$(INSTALL) packages
+
+check-pythons: env
+	$(INSTALL) $(if $(QUICK),python-transfers,python-tests)
+
+standalone: env
+	$(INSTALL) bundle
+
+check-standalone: env
+	$(INSTALL) standalone
+
+check-aarch64: dev
+	$(INSTALL) aarch64
+
+check-container: env
+	$(INSTALL) container
 
 bench: env .venv/extra-plot
 	$(BIN)/python tools/bench.py $(ARGS)

@@ -6,7 +6,8 @@ x-host: &host
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  tmpfs: ["/data:uid=10001,gid=10001"]
+  # Not /data: a tmpfs there would belong to root, and podman has no option to change that.
+  tmpfs: [/tmp]
 
 services:
   receiver:
@@ -15,7 +16,7 @@ services:
       context: ..
       dockerfile: deploy/Dockerfile
     scale: ${RECEIVERS:-4}
-    command: [idnc-recv, --output, /data, --loss, "${LOSS:-0.1}", --ack-loss, "${LOSS:-0.1}"]
+    command: [idnc-recv, --output, /tmp, --loss, "${LOSS:-0.1}", --ack-loss, "${LOSS:-0.1}"]
 
   sender:
     <<: *host

@@ -1,5 +1,6 @@
 # A receiver on every node. Files land in the node's /var/lib/idnc-net/received.
-# It needs the Secret idnc-net, and an image that the nodes can pull: see docs/deployment.md.
+# It needs the Secret and the ConfigMap idnc-net, and an image that the nodes can pull: see
+# docs/deployment.md.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -13,7 +14,8 @@ spec:
       labels:
         app.kubernetes.io/name: idnc-recv
     spec:
-      hostNetwork: true # most pod networks carry no multicast
+      hostNetwork: true # most pod networks carry no multicast, even where the nodes' own does
+      dnsPolicy: ClusterFirstWithHostNet # so that the sender may be a Service
       automountServiceAccountToken: false
       enableServiceLinks: false
       nodeSelector:
@@ -43,8 +45,16 @@ spec:
         - name: idnc-recv
           image: idnc-net
           imagePullPolicy: IfNotPresent
-          command: [idnc-recv, --output, /data, --key-file, /etc/idnc-net/key, --name, $(NODE_NAME)]
+          command:
+            - idnc-recv
+            - --output=/data
+            - --key-file=/etc/idnc-net/key
+            - --name=$(NODE_NAME)
+            - --sender=$(SENDER) # a node that does not hear the group gets its copy by unicast
           env:
+            - name: SENDER
+              valueFrom:
+                configMapKeyRef: { name: idnc-net, key: sender }
             - name: NODE_NAME
               valueFrom:
                 fieldRef: { fieldPath: spec.nodeName }

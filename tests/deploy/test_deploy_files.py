@@ -63,7 +63,7 @@ def test_the_settings_that_are_commented_out_work(name, tmp_path):
     text, count = re.subn(r"^# (?=[\w-]+ = )", "", CONFIG.read_text(), flags=re.MULTILINE)
     (tmp_path / "config.toml").write_text(text)
     assert count
-    assert parse([name, "--config", str(tmp_path / "config.toml")]).interface == "eth0"
+    assert parse([name, "--config", str(tmp_path / "config.toml")]).interface == ["eth0"]
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
@@ -95,10 +95,19 @@ def test_the_compose_sender_waits_for_every_receiver():
     assert receiver.output in [mount.partition(":")[0] for mount in services["receiver"]["tmpfs"]]
 
 
-def test_the_daemonset_mounts_what_its_command_names():
+def daemonset(**variables):
+    """The pod, and its command as the kubelet would fill it in."""
     pod = yaml.safe_load((DEPLOY / "daemonset.yaml").read_text())["spec"]["template"]["spec"]
     (container,) = pod["containers"]
-    arguments = parse(container["command"])
+    assert {variable["name"] for variable in container["env"]} == variables.keys()
+    words = container["command"]
+    return pod, [re.sub(r"\$\((\w+)\)", lambda name: variables[name[1]], word) for word in words]
+
+
+def test_the_daemonset_mounts_what_its_command_names():
+    pod, command = daemonset(NODE_NAME="node", SENDER="192.0.2.1")
+    (container,) = pod["containers"]
+    arguments = parse(command)
     mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
     assert mounts == {"received": arguments.output, "key": str(Path(arguments.key_file).parent)}
     assert pod["hostNetwork"]
