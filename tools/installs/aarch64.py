@@ -17,6 +17,8 @@ _TESTS = (
     "tests/coding/test_schedulers.py",
     "tests/protocol/receiver/test_cache.py",
 )
+# The first needs a package that is not installed here. The second starts a Python outside QEMU.
+_LEFT_OUT = "not galois and not without_the_compiled_modules"
 _IS_NEON = "from idnc_net.coding import _gf256; assert _gf256.KERNELS[-1] == 'neon'"
 
 
@@ -46,7 +48,7 @@ def check(repository: Path, scratch: Path) -> None:
     sources = (path.relative_to(repository) for path in repository.glob("idnc_net/**/*.pyx"))
     imports = [f"import {'.'.join(path.with_suffix('').parts)}" for path in sources]
     run(*python, "-c", "\n".join([*imports, _IS_NEON]), cwd=repository, env=env)
-    options = ("-q", "--timeout=0", "-k", "not galois")
+    options = ("-q", "--timeout=0", "-k", _LEFT_OUT)
     said = run(*python, "-m", "pytest", *options, *_TESTS, cwd=repository, env=env)
     DIST.mkdir(exist_ok=True)
     passed(f"{shutil.copy(wheel, DIST)}: {said.splitlines()[-1]}")

@@ -53,6 +53,9 @@ def build(repository: Path, scratch: Path) -> Path:
     options += ["--hidden-import", "_cffi_backend", "--exclude-module", "setuptools"]
     run(python, "-m", "PyInstaller", *options, launcher.__file__, cwd=scratch)
     bundle = scratch / "dist" / NAME
+    # Debugging symbols are a third of the size. What wheels vendor in *.libs does not survive this.
+    libraries = [path for path in bundle.rglob("*.so*") if path.resolve().parent.suffix != ".libs"]
+    run("strip", "--strip-debug", *libraries, cwd=scratch)
     for command in launcher.COMMANDS:
         (bundle / f"idnc-{command}").symlink_to(NAME)
     shutil.copy(repository / "LICENSE", bundle)
