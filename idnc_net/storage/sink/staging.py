@@ -113,7 +113,8 @@ class Staging:
         self._scope = _lock_scope(output)
         self._journal: int | None = None
         self._closed = threading.Event()
-        self.descriptor = self._adopt() or self._create()
+        adopted = self._adopt()
+        self.descriptor = self._create() if adopted is None else adopted
         self._renewed = time.time()
         if exclusive and any(slot.startswith(self._stem) for slot in self._in_use()):
             self.close(Keep.EVERYTHING)
@@ -165,7 +166,10 @@ class Staging:
 
     def _adopt(self) -> int | None:
         for slot in self._slots():
-            if slot.startswith(self._stem) and (descriptor := self._lock_if_unused(slot)):
+            if (
+                slot.startswith(self._stem)
+                and (descriptor := self._lock_if_unused(slot)) is not None
+            ):
                 with closing(descriptor), suppress(FileNotFoundError):  # another host was quicker
                     with suppress(PermissionError):
                         os.utime(slot)
@@ -289,7 +293,7 @@ class Staging:
         with suppress(OSError):
             if keep == Keep.BINDING:
                 _empty(self.path)
-            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL, BLOCKS}:
+            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL}:
                 shutil.rmtree(self.path)
                 os.rmdir(self.root)
             else:
