@@ -1,13 +1,18 @@
 """Builds transfers on the virtual-time network, in memory or with the real storage."""
 
+from dataclasses import replace
+from hashlib import blake2b
 from itertools import count
 from random import Random
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Notice
+from idnc_net.protocol.contracts import Source
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
+from idnc_net.protocol.sender.content import Group, Route
 from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.sessions import Reach
 from idnc_net.protocol.wire.sealing import Sealer
 from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
 from idnc_net.sim.network import Link, Network
@@ -17,6 +22,7 @@ from idnc_net.storage.source.scan import scan
 from idnc_net.storage.source.sources import FileSource
 
 CLEAN = Link()
+GROUP = ("239.1.1.1", 7650)
 
 
 def random_bytes(size, seed=0):
@@ -31,12 +37,32 @@ def files(*paths, block_size=1400):
     return FileSource(scan(paths), block_size, Inline())
 
 
+class MemoryContent:
+    """Random bytes in any format and block size, and the stores that check them."""
+
+    def __init__(self, size, formats=(2, 1)):
+        self.data, self.formats = random_bytes(size), formats
+
+    def open(self, content_format, block_size):
+        source = MemorySource(self.data, block_size)
+        source.offer = replace(source.offer, format=content_format)
+        return source
+
+    def store(self, offer):
+        return MemoryStore(self.open(offer.format, offer.block_size))
+
+
+def marks(boot, hardware):
+    return tuple(blake2b(each.encode(), digest_size=8).digest() for each in (boot, hardware))
+
+
 class World(Network):
     def __init__(self, seed=0):
         super().__init__(seed)
         self.random = Random(seed)
         self.names = (f"r{number}" for number in count())
         self.machine = None
+        self.neighbours = {}  # the hardware addresses that the sender's kernel knows
 
     def receiver(
         self,
@@ -49,18 +75,35 @@ class World(Network):
         once=False,
         timeout=30,
         side_bytes=32 << 20,
+        address=None,
+        marks=(),
+        hooked=False,
+        old=False,
+        asks=False,
+        networks=(0,),
+        rewinds=True,
+        open_dry_store=None,
         **host,
     ):
+        """An `old` receiver joins what one of release 1b56b50 would. `asks` is `--sender`."""
         name = name or next(self.names)
-        policy = ReceiverPolicy(name, name.encode().ljust(8), timeout, timeout, side_bytes)
+        place = name.encode().ljust(8)
+        policy = ReceiverPolicy(name, place, timeout, timeout, side_bytes, marks, hooked)
         machine = ReceiverMachine(
             policy,
             open_store,
             Random(self.random.random()),
             once=once,
             sealer=key and Sealer(key),
+            formats=(1,) if old else (1, 2),
+            rewinds=rewinds,
+            open_dry_store=open_dry_store,
         )
-        return self.add_host(machine, down, up, address=name, **host)
+        host = self.add_host(machine, down, up, address=address or name, **host)
+        host.networks = networks
+        if asks:
+            self.ask(host)
+        return host
 
     def in_memory(self, source, down=CLEAN, up=CLEAN, held=range(0), unwanted=range(0), **options):
         return self.receiver(lambda _: MemoryStore(source, held, unwanted), down, up, **options)
@@ -77,8 +120,14 @@ class World(Network):
         host.stores, host.destination = stores, destination
         return host
 
-    def offer(self, source, *, scheduler="mwvs", key=None, first_seq=0, **policy):
+    def offer(self, source, *, scheduler="mwvs", key=None, first_seq=0, groups=(1400,), **policy):
+        """Of a Source, or of a Content to a network for each block size in `groups`."""
         policy.setdefault("receivers", len(self.hosts) or None)
+        reach = None
+        if not isinstance(source, Source):
+            each = [Group(Route(GROUP, at), size) for at, size in enumerate(groups)]
+            reach = Reach(source, each, Inline())
+            source = source.open(source.formats[0], groups[0] if groups else 512)
         self.machine = SenderMachine(
             self.random.randbytes(8),
             source,
@@ -87,6 +136,8 @@ class World(Network):
             self.now,
             sealer=key and Sealer(key),
             first_seq=first_seq,
+            reach=reach,
+            hardware_of=lambda route: self.neighbours.get(route.address[0], b""),
         )
         self.start(self.machine)
 

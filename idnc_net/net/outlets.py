@@ -30,7 +30,7 @@ class Outlet:
 def open_outlets(
     resources: ExitStack,
     group: IPAddress,
-    port: int,
+    port: int | None,
     interfaces: Sequence[Interface],
     *,
     ttl: int,

@@ -20,8 +20,6 @@ from idnc_net.net.writer import Writer
 from idnc_net.protocol.sender.machine import Outgoing, SenderMachine
 from idnc_net.protocol.wire.headers import Burst
 
-# A socket that takes nothing for this long is checked again, so that timeouts still run.
-_WRITABLE_WAIT = 0.5
 # An interface's address is looked at this often, since a new lease may have changed it.
 _ADDRESS_PERIOD = 1.0
 # Bounds one turn of reading, so that a flood cannot stop the sending.
@@ -114,12 +112,8 @@ class SendDriver:
         if bursts := self._machine.poll_transmit(now):
             self._queue(bursts)
             before = time.monotonic()
-            for index in [
-                index for index, writer in enumerate(self._writers) if not writer.flush()
-            ]:
-                while not self._writers[index].flush():
-                    if not await self._writable(self._outlets[index].socket):
-                        self._writers[index].clear()
+            for writer in [writer for writer in self._writers if not writer.flush()]:
+                await writer.drain()
             self._machine.handle_sent(before, time.monotonic())
             for index, writer in enumerate(self._writers):
                 if writer.error:
@@ -140,14 +134,3 @@ class SendDriver:
     def _deliver_events(self) -> None:
         for event in self._machine.poll_events():
             self._emit(event)
-
-    async def _writable(self, sock: socket.socket) -> bool:
-        ready = asyncio.Event()
-        self._loop.add_writer(sock.fileno(), ready.set)
-        try:
-            await asyncio.wait_for(ready.wait(), _WRITABLE_WAIT)
-        except TimeoutError:
-            return False
-        finally:
-            self._loop.remove_writer(sock.fileno())
-        return True

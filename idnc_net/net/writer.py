@@ -1,5 +1,6 @@
 """Sends bursts with UDP_SEGMENT, or one datagram at a time where that is refused."""
 
+import asyncio
 import errno
 import socket
 import struct
@@ -12,6 +13,8 @@ from idnc_net.protocol.wire.headers import Address, Burst
 _UDP_SEGMENT = 103
 # The kernel's limits for one send.
 _MAX_SEGMENTS, _MAX_BYTES = 64, 65487
+# A socket that takes nothing for this long is given up on, so that timeouts still run.
+_WRITABLE_WAIT = 0.5
 _NO_SEGMENTING = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 
 
@@ -38,8 +41,20 @@ class Writer:
         assert to
         self._pending.extend((memoryview(data), size, to, control) for data, size in bursts)
 
-    def clear(self) -> None:
-        self._pending.clear()
+    async def drain(self) -> bool:
+        """Flush, waiting for the socket. False if it took nothing for long; the rest is lost."""
+        loop = asyncio.get_running_loop()
+        while not self.flush():
+            ready = asyncio.Event()
+            loop.add_writer(self._socket.fileno(), ready.set)
+            try:
+                await asyncio.wait_for(ready.wait(), _WRITABLE_WAIT)
+            except TimeoutError:
+                self._pending.clear()
+                return False
+            finally:
+                loop.remove_writer(self._socket.fileno())
+        return True
 
     def flush(self) -> bool:
         """False if the socket is full, and some bursts are left."""

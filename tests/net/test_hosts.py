@@ -8,54 +8,12 @@ from contextlib import suppress
 
 import pytest
 
+from idnc_net.net.hardware import neighbour
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.scenario import Network, Receiver
-from tests.virtual import random_bytes
+from tests.net.hosts import DATA, add_dead_end, has_copy, ip, plug_in, recv, send, start
 
 pytestmark = pytest.mark.netns
-DATA = random_bytes(1_000_000)
-
-
-def recv(lan, host, *arguments):
-    flags = ["--json", "--output", str(lan.folder / host), *arguments]
-    process = lan.spawn(host, [sys.executable, "-m", "idnc_net.cli.recv", *flags])
-    process.wait_for("listening", 60)
-    return process
-
-
-def send(lan, *arguments, host="sender", name="image"):
-    (lan.folder / name).write_bytes(DATA)
-    flags = [str(lan.folder / name), "--json", *arguments]
-    return lan.spawn(host, [sys.executable, "-m", "idnc_net.cli.send", *flags])
-
-
-def has_copy(lan, host, name="image"):
-    path = lan.folder / host / name
-    return path.exists() and path.read_bytes() == DATA
-
-
-def ip(lan, host, *commands):
-    for command in commands:
-        lan.run(host, "ip", *command.split())
-
-
-def add_dead_end(lan, host):
-    """A second interface, with nobody behind it."""
-    ip(
-        lan,
-        host,
-        "link add wan0 type veth peer name nowhere",
-        "address add 198.19.0.1/24 dev wan0",
-        "link set nowhere up",
-        "link set wan0 up",
-    )
-
-
-def plug_in(lan, host, address):
-    """A new interface, eth1, in place of a deleted eth0."""
-    ip(lan, "switch", f"link add {host} type veth peer name eth1 netns {lan.namespace(host)}")
-    ip(lan, "switch", f"link set {host} master front up")
-    ip(lan, host, f"address add {address}/16 dev eth1", "link set eth1 up")
 
 
 def sniff(lan, host):
@@ -206,11 +164,70 @@ def test_a_sender_daemon_outlives_its_interface():
     with Lan(1) as lan:
         (lan.folder / "box").mkdir()
         (lan.folder / "box/image").write_bytes(DATA)
-        flags = ["--json", "--watch", str(lan.folder / "box")]
-        sender = lan.spawn("sender", [sys.executable, "-m", "idnc_net.cli.send", *flags])
+        sender = start(lan, "sender", "send", "--watch", lan.folder / "box")
         sender.wait_for("offered", 60)
         ip(lan, "sender", "link del eth0")
         assert sender.wait_for("summary", 60)["reason"] == "the interface was removed"
         plug_in(lan, "sender", "198.18.7.7")
         recv(lan, "r1").wait_for("completed", 60)
         assert has_copy(lan, "r1", "box/image")
+
+
+def test_a_sender_daemon_waits_for_the_network_and_follows_the_route():
+    with Lan(1) as lan:
+        (lan.folder / "box").mkdir()
+        (lan.folder / "box/image").write_bytes(DATA)
+        ip(lan, "sender", "link set eth0 down")
+        sender = start(lan, "sender", "send", "--watch", lan.folder / "box")
+        assert "no interface can multicast" in sender.wait_for("notice", 60)["message"]
+        add_dead_end(lan, "sender")
+        assert sender.wait_for("offered", 60)["interface"] == "wan0"
+        ip(lan, "sender", "link set eth0 up", "route add default dev eth0")
+        recv(lan, "r1").wait_for("completed", 60)
+        assert has_copy(lan, "r1", "box/image")
+
+
+@pytest.mark.parametrize("label", ["", " label eth0:avahi"])
+def test_link_local_and_labelled_addresses_beside_a_bridge(label):
+    with Lan(1) as lan:
+        for number, host in enumerate(("sender", "r1"), 1):
+            address = f"address add 169.254.7.{number}/16 scope link dev eth0{label}"
+            ip(lan, host, "address flush dev eth0", address)
+            ip(lan, host, "link add docker0 up type bridge", "address add 172.17.0.1/16 dev docker0")
+        daemon = recv(lan, "r1")
+        assert send(lan, "--interface", "eth0").wait(60) == 0
+        assert daemon.wait_for("completed", 60)["sender"] == "169.254.7.1"
+
+
+def test_a_restart_with_a_new_lease_is_one_machine_and_a_clone_is_another():
+    def outcome(sender):
+        sender.wait(60)
+        return [(each["address"], each["verified"]) for each in sender.last("summary")["receivers"]]
+
+    def restart(*changes):
+        daemon = recv(lan, "r1")
+        sender = send(lan, "--rate", "2M", "--timeout", "6", name=f"image{len(changes)}")
+        daemon.wait_for("started", 60)
+        daemon.kill()
+        ip(lan, "r1", "address flush dev eth0", *changes)
+        daemon = recv(lan, "r1")
+        try:
+            return outcome(sender)
+        finally:
+            daemon.kill()
+
+    with Lan(1) as lan:
+        assert restart("address add 198.18.7.7/16 dev eth0") == [("198.18.7.7", True)]
+        clone = "address add 198.18.8.8/16 dev eth0", "link set eth0 address 02:00:00:00:00:01"
+        assert restart(*clone) == [("198.18.7.7", False), ("198.18.8.8", True)]
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_a_neighbours_hardware_address_is_found(ipv6):
+    with Lan(1, Network(ipv6=ipv6)) as lan:
+        known = lan.address("r1")
+        ip(lan, "sender", f"neighbour add {known} lladdr 02:00:00:00:00:07 dev eth0")
+        with lan.inside("sender"):
+            index = socket.if_nametoindex("eth0")
+            assert neighbour(known, index) == bytes([2, 0, 0, 0, 0, 7])
+            assert neighbour(lan.address("sender"), index) == b""
