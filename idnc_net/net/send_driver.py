@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import socket
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress

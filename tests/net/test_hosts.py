@@ -2,7 +2,6 @@
 
 import socket
 import struct
-import sys
 import time
 from contextlib import suppress
 
@@ -193,7 +192,12 @@ def test_link_local_and_labelled_addresses_beside_a_bridge(label):
         for number, host in enumerate(("sender", "r1"), 1):
             address = f"address add 169.254.7.{number}/16 scope link dev eth0{label}"
             ip(lan, host, "address flush dev eth0", address)
-            ip(lan, host, "link add docker0 up type bridge", "address add 172.17.0.1/16 dev docker0")
+            ip(
+                lan,
+                host,
+                "link add docker0 up type bridge",
+                "address add 172.17.0.1/16 dev docker0",
+            )
         daemon = recv(lan, "r1")
         assert send(lan, "--interface", "eth0").wait(60) == 0
         assert daemon.wait_for("completed", 60)["sender"] == "169.254.7.1"
