@@ -1,0 +1,1 @@
+"""Transfers with no way back: parity is sent ahead, and nothing is acknowledged."""
