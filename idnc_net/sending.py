@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, suppress
 
 from idnc_net.coding.schedulers import COMPILED, make_scheduler
 from idnc_net.errors import IncompleteError, UsageError
-from idnc_net.events import Notice, Offered, Summary
+from idnc_net.events import Notice, Offered, Scanning, Summary
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.hardware import neighbour
 from idnc_net.net.interfaces import Interface, NoInterfaceError, all_interfaces, sending_interfaces
@@ -230,7 +230,15 @@ async def send(paths: PathName | Iterable[PathName], options: SendOptions) -> Su
     sending, tree = Sending(options), None
     sending.find_interfaces()
     if names != ["-"]:
-        tree = await asyncio.to_thread(scan, names, options.name)
+        loop = asyncio.get_running_loop()
+
+        def progress(entries: int, size: int) -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(options.emit, Scanning(entries, size))
+
+        tree = await asyncio.to_thread(
+            scan, names, options.name, exclude=options.excludes, progress=progress
+        )
         sending.warn(tree.skipped)
     sending.warn_if_slow()
     summary = await sending.run(tree)

@@ -22,7 +22,7 @@ async def watch(folder: PathName, options: SendOptions) -> None:
         raise UsageError(f"cannot watch {os.fspath(folder)}: it is not a folder")
     if options.dry_run:
         raise UsageError("--dry-run does not go with --watch: send the folder once instead")
-    sending, scanner = Sending(options), StableScanner(folder, options.name)
+    sending, scanner = Sending(options), StableScanner(folder, options.name, options.excludes)
     with suppress(NoInterfaceError):  # the network may come up later
         sending.find_interfaces()
     await asyncio.to_thread(scanner.scan)

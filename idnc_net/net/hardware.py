@@ -2,7 +2,7 @@
 
 import os
 import socket
-import struct
+import time
 from contextlib import suppress
 from hashlib import blake2b
 from ipaddress import ip_address
@@ -11,13 +11,13 @@ from pathlib import Path
 import psutil
 
 from idnc_net.net.interfaces import all_interfaces, route_source
+from idnc_net.net.netlink import link_address
 from idnc_net.protocol.wire.headers import Address
 from idnc_net.protocol.wire.messages import MARK_SIZE
 
 _SO_NETNS_COOKIE = 71
-_RTM_NEWNEIGH, _RTM_GETNEIGH, _NLM_F_REQUEST = 28, 30, 1
-_NDA_DST, _NDA_LLADDR = 1, 2
-_MESSAGE, _NEIGHBOUR, _ATTRIBUTE = map(struct.Struct, ("IHHII", "BxxxiHBB", "HH"))
+# Listing a container host's interfaces is slow, and anyone can make a receiver join.
+_FRESH_SECONDS = 2.0
 # Tunnels show an IP address in the place of a hardware address: 4 or 16 bytes.
 _HARDWARE_SIZES = (6, 8, 20)
 
@@ -39,6 +39,16 @@ def _hardware_addresses() -> dict[str, bytes]:
     return {name: address for _, name, address in sorted(found)}
 
 
+def _hardware_behind(source: str) -> list[bytes]:
+    """That of the interface with this address. A tunnel has none, so the oldest one stands in."""
+    addresses = _hardware_addresses()
+    with suppress(OSError, ValueError):
+        for interface in all_interfaces(ip_address(source)):
+            if source in interface.addresses and interface.name in addresses:
+                return [addresses[interface.name]]
+    return list(addresses.values())[:1]
+
+
 def _boot() -> bytes:
     """The same within one network namespace until the kernel restarts."""
     try:
@@ -56,6 +66,8 @@ class Marks:
     def __init__(self, output: bytes | None) -> None:
         """None is a pipe, which no restarted receiver carries on."""
         self._output = output or b""
+        self._by_source: dict[str, tuple[bytes, ...]] = {}
+        self._fresh_until = 0.0
         # Clones of a running virtual machine share its boot, but get hardware of their own.
         first = next(iter(_hardware_addresses().values()), b"")
         self._boot = self._mark(_boot() + first if output else os.urandom(16))
@@ -65,34 +77,17 @@ class Marks:
 
     def toward(self, sender: Address) -> tuple[bytes, ...]:
         """Only the interface that leads to the sender counts: clones' bridges may be alike."""
-        addresses = _hardware_addresses()
-        if not addresses:
-            return (self._boot,)
-        address = next(iter(addresses.values()))
+        source = ""
         with suppress(OSError):
             source = route_source(sender)
-            for interface in all_interfaces(ip_address(source)):
-                if source in interface.addresses:
-                    address = addresses.get(interface.name, address)
-        return self._boot, self._mark(address)
+        if time.monotonic() > self._fresh_until:
+            self._by_source, self._fresh_until = {}, time.monotonic() + _FRESH_SECONDS
+        if source not in self._by_source:
+            self._by_source[source] = (self._boot, *map(self._mark, _hardware_behind(source)))
+        return self._by_source[source]
 
 
 def neighbour(host: str, interface_index: int) -> bytes:
-    """A host's hardware address, if the kernel (Linux 5.0 or later) has it on that link."""
-    with suppress(OSError, AttributeError, ValueError, struct.error):
-        packed = ip_address(host).packed
-        family = socket.AF_INET if len(packed) == 4 else socket.AF_INET6
-        body = _NEIGHBOUR.pack(family, interface_index, 0, 0, 0)
-        body += _ATTRIBUTE.pack(_ATTRIBUTE.size + len(packed), _NDA_DST) + packed
-        head = _MESSAGE.pack(_MESSAGE.size + len(body), _RTM_GETNEIGH, _NLM_F_REQUEST, 0, 0)
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as sock:
-            sock.send(head + body)
-            answer = sock.recv(4096, socket.MSG_DONTWAIT)
-        at = _MESSAGE.size + _NEIGHBOUR.size
-        while _MESSAGE.unpack_from(answer)[1] == _RTM_NEWNEIGH and at < len(answer):
-            length, kind = _ATTRIBUTE.unpack_from(answer, at)
-            value = answer[at + _ATTRIBUTE.size : at + length]
-            if kind == _NDA_LLADDR and _is_hardware(value):
-                return value
-            at += max(_ATTRIBUTE.size, length + 3 & ~3)
-    return b""
+    """A host's hardware address, if the kernel has it on that link."""
+    address = link_address(host, interface_index)
+    return address if _is_hardware(address) else b""

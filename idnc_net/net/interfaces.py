@@ -11,6 +11,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 import psutil
 
 from idnc_net.errors import UsageError
+from idnc_net.net.netlink import label_owners
 from idnc_net.protocol.wire.headers import Address
 
 IPAddress = IPv4Address | IPv6Address
@@ -41,13 +42,17 @@ def family_of(address: IPAddress) -> socket.AddressFamily:
 
 def all_interfaces(group: IPAddress) -> list[Interface]:
     """Every interface, with its addresses of the group's family."""
+    states, by_label = psutil.net_if_stats(), psutil.net_if_addrs()
+    owners = label_owners() if by_label.keys() - states.keys() else {}
     labelled: dict[str, dict[str, str]] = defaultdict(dict)
-    for label, addresses in psutil.net_if_addrs().items():
-        for each in addresses:
-            if each.family == family_of(group):
-                labelled[label.partition(":")[0]][each.address.partition("%")[0]] = label
+    for label, addresses in by_label.items():
+        with suppress(OSError):
+            name = socket.if_indextoname(owners[label]) if label in owners else label
+            for each in addresses:
+                if each.family == family_of(group):
+                    labelled[name][each.address.partition("%")[0]] = label
     interfaces = []
-    for name, status in psutil.net_if_stats().items():
+    for name, status in states.items():
         flags = status.flags.split(",")
         with suppress(OSError):  # it has just vanished
             interfaces.append(
@@ -91,16 +96,10 @@ def route_source(destination: Address, interface: Interface | None = None) -> st
         return str(probe.getsockname()[0]).partition("%")[0]
 
 
-def own_source(group: IPAddress, interface: Interface) -> str:
-    """An address to multicast from, or "" to leave the choice to the kernel.
-
-    Linux passes over an IPv4 address of link scope, and takes another interface's instead.
-    """
+def picked_source(group: IPAddress, interface: Interface) -> str:
+    """The address that Linux would multicast from. It may be another interface's."""
     with suppress(OSError):
-        for each in all_interfaces(group) if group.version == 4 else ():
-            if each.index == interface.index and each.addresses:
-                picked = route_source((str(group), _ANY_PORT), each)
-                return "" if picked in each.addresses else each.addresses[0]
+        return route_source((str(group), _ANY_PORT), interface)
     return ""
 
 

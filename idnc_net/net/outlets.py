@@ -4,11 +4,12 @@ import socket
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from ipaddress import ip_address
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.net import sockets
-from idnc_net.net.interfaces import Interface, IPAddress, family_of, own_source
+from idnc_net.net.interfaces import Interface, IPAddress, all_interfaces, family_of, picked_source
+
+_LOOPBACKS = {socket.AF_INET: "127.0.0.1", socket.AF_INET6: "::1"}
 
 
 @dataclass
@@ -17,14 +18,22 @@ class Outlet:
     interface: Interface | None = None  # None if it serves unicast alone
     source: str = ""  # the address to multicast from, if the kernel's own choice will not do
     fixed: bool = False  # the user named that address, or the socket is bound to one
+    picked: str | None = None  # the kernel's choice, when it was last judged
 
     @property
     def port(self) -> int:
         return int(self.socket.getsockname()[1])
 
-    def follow_address(self, group: IPAddress) -> None:
-        if self.interface and not self.fixed:
-            self.source = own_source(group, self.interface)
+    def follow_address(self, group: IPAddress, *, failing: bool = False) -> None:
+        """Linux passes over an IPv4 address of link scope, and takes another interface's."""
+        if not self.interface or self.fixed or group.version == 6:
+            return
+        picked = picked_source(group, self.interface)
+        with suppress(OSError):
+            for each in all_interfaces(group) if failing or picked != self.picked else ():
+                if each.index == self.interface.index and each.addresses:
+                    self.source = "" if picked in each.addresses else each.addresses[0]
+                    self.picked = picked
 
 
 def open_outlets(
@@ -51,14 +60,12 @@ def open_outlets(
         return outlets
     private = bool(interfaces) and all(interface.loopback for interface in interfaces)
     listening = {family_of(group) for interface in interfaces if private or not interface.loopback}
-    for loopback in sorted(
-        ("127.0.0.1", "::1"), key=lambda a: ip_address(a).version != group.version
-    ):
-        family = family_of(ip_address(loopback))
+    others = (each for each in _LOOPBACKS if each != family_of(group))
+    for family in (family_of(group), *others):
         if family in listening:
             continue
         try:
-            sock = sockets.serving_socket(family, loopback if private else "", port, dscp)
+            sock = sockets.serving_socket(family, _LOOPBACKS[family] if private else "", port, dscp)
             outlets.append(Outlet(resources.enter_context(sock)))
         except OSError as error:
             if not outlets:  # the other family may well be switched off

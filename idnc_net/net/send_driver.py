@@ -106,8 +106,8 @@ class SendDriver:
         now = time.monotonic()
         if now - self._addressed_at >= _ADDRESS_PERIOD:
             self._addressed_at = now
-            for outlet in self._outlets:
-                outlet.follow_address(self._group)
+            for outlet, writer in zip(self._outlets, self._writers, strict=True):
+                outlet.follow_address(self._group, failing=writer.error is not None)
         if bursts := self._machine.poll_transmit(now):
             self._queue(bursts)
             before = time.monotonic()

@@ -186,7 +186,7 @@ def test_a_sender_daemon_waits_for_the_network_and_follows_the_route():
         assert has_copy(lan, "r1", "box/image")
 
 
-@pytest.mark.parametrize("label", ["", " label eth0:avahi"])
+@pytest.mark.parametrize("label", ["", " label eth0:avahi", " label eth0vip"])
 def test_link_local_and_labelled_addresses_beside_a_bridge(label):
     with Lan(1) as lan:
         for number, host in enumerate(("sender", "r1"), 1):

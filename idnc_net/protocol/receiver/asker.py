@@ -54,8 +54,10 @@ class Asker:
                 return target
         return None
 
-    def reaches(self, transfer: bytes, now: float) -> bool:
-        return self._target_for(transfer, now) is not None
+    def answered_at(self, transfer: bytes, now: float) -> float | None:
+        """When the transfer's sender last replied, if that was lately."""
+        target = self._target_for(transfer, now)
+        return target.heard_at if target else None
 
     def handle_reply(self, reply: Reply, size: int, origin: Address, now: float) -> None:
         target = next((t for to, t in self._targets.items() if to[:2] == origin[:2]), None)

@@ -171,7 +171,7 @@ class ReceiverMachine:
             self._notify(Notice("unlisted", f"{reception.offer.name} is not taken: {why}"), now)
             self._leave(reception, now)
             self._remember(reception.transfer, now + _RETRY_AFTER)
-        elif self._asker and self._asker.reaches(reception.transfer, now):
+        elif self._asker and self._asker.answered_at(reception.transfer, now) is not None:
             return self._moves.without_refusal(reception, beacon, now)
         return beacon
 
@@ -314,7 +314,8 @@ class ReceiverMachine:
 
     def _need(self, transfer: bytes, now: float) -> bytes | None:
         if reception := self._reception_of(transfer):
-            return self._moves.need(reception, now)
+            answered_at = self._asker and self._asker.answered_at(transfer, now)
+            return self._moves.need(reception, answered_at or -inf, now)
         return None if self._is_remembered(transfer, now) else b""
 
     def poll_events(self) -> list[Event]:

@@ -35,12 +35,12 @@ class Moves:
     def note(self, left: Reception, joined: Reception) -> None:
         self._refusals[joined] = self._refusals.get(left, 0) + (left in self._refused_at)
 
-    def need(self, reception: Reception, now: float) -> bytes | None:
+    def need(self, reception: Reception, answered_at: float, now: float) -> bytes | None:
         """What to ask its sender for. One that cannot move needs its own session copied to it."""
         if self.should_leave(reception, now):
             return b""
-        # A copy also carries the last words of a finished transfer.
-        if now - reception.heard_at > _LOST_AFTER:
+        # A copy goes on to the end, so it is not asked for when all was silent, replies too.
+        if answered_at - reception.heard_at > _LOST_AFTER:
             self._copied.add(reception)
         return reception.session if reception in self._copied else None
 

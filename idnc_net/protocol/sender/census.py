@@ -164,20 +164,21 @@ class Census:
             return False
         return not self._receivers or self.headcount() >= self._receivers
 
-    def shortfall(self, *, standing: bool) -> str | None:
+    def shortfall(self, *, standing: bool, dry_run: bool) -> str | None:
         """Why the transfer is no success, once nobody is active."""
         failed = sum(peer.reason is not None and not peer.excused for peer in self.peers)
         missing, joined = self.missing(), self.headcount()
         absent = 0 if standing else max(len(missing), self._receivers - joined)
         names = f" (missing: {_listed(missing)})" if missing else ""
+        lack = "could not be compared" if dry_run else "have no verified copy"
         if failed and absent:
             total = max(joined, failed) + absent
             return (
-                f"{failed + absent} of {total} receivers have no verified copy: "
+                f"{failed + absent} of {total} receivers {lack}: "
                 f"{failed} failed, and {absent} never joined{names}"
             )
         if failed:
-            return f"{failed} of {max(joined, failed)} receivers have no verified copy"
+            return f"{failed} of {max(joined, failed)} receivers {lack}"
         if absent:
             return f"only {joined} of {joined + absent} receivers joined{names}"
         if self._overflowed:

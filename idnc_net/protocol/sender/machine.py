@@ -185,7 +185,9 @@ class SenderMachine:
         if any(session.table.active for session in sessions):
             self._active_at = now
         elif not (self._standing or self._lingering(now)):
-            self._finish(self._census.shortfall(standing=self._policy.standing), now)
+            policy = self._policy
+            reason = self._census.shortfall(standing=policy.standing, dry_run=policy.dry_run)
+            self._finish(reason, now)
 
     def _lingering(self, now: float) -> bool:
         hooks = any(session.table.hooked for session in self._sessions)

@@ -249,7 +249,8 @@ class Session:
             return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self.table.gap / 2))
         if self._transfer.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
             return self._beacon_at + _CALL_PERIOD
-        idle = self._beacon.fallback and not self.table.active and self._transfer.started_at
+        started = self._transfer.started_at is not None
+        idle = self._beacon.fallback and started and not self.table.active
         return self._beacon_at + (_IDLE_FALLBACK_PERIOD if idle else _BEACON_PERIOD)
 
     def _poll_round(self) -> float:

@@ -89,6 +89,16 @@ def test_a_pipe_that_stops_hearing_the_group_gets_the_same_session_copied():
     assert (outcome(host), len(stores)) == ((1, []), 1)
 
 
+@pytest.mark.parametrize("rewinds", [True, False])
+def test_a_pulled_cable_is_no_reason_for_unicast(rewinds):
+    world, content = World(), MemoryContent(1_000_000)
+    host = asking(world, content, networks=(0,), rewinds=rewinds)
+    world.at(0.5, lambda: host.down.change(Link(1.0)))
+    world.at(3.5, lambda: host.down.change(CLEAN))
+    summary = world.send(content, unicast=True, rate=4e6)
+    assert (summary.ok, summary.receivers[0].unicast, air(summary) < 1.35) == (True, False, True)
+
+
 @pytest.mark.parametrize("networks", [(0,), ()])
 def test_a_path_that_is_or_becomes_too_narrow_is_measured_again(networks):
     world, content = World(), MemoryContent(1_000_000)
