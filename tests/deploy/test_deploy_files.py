@@ -8,12 +8,14 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from random import Random
 
 import pytest
 import yaml
 
 from idnc_net.cli import flags, recv, send
 from idnc_net.options import ReceiveOptions, SendOptions
+from idnc_net.testbed.lan import Lan
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 COMMANDS = {"idnc-recv": (recv, ReceiveOptions), "idnc-send": (send, SendOptions)}
@@ -112,3 +114,23 @@ def test_the_daemonset_mounts_what_its_command_names():
     assert mounts == {"received": arguments.output, "key": str(Path(arguments.key_file).parent)}
     assert pod["hostNetwork"]
     assert f"USER {pod['securityContext']['runAsUser']}:" in DOCKERFILE
+
+
+@pytest.mark.netns
+def test_the_daemonset_serves_nodes_with_and_without_multicast(tmp_path):
+    (key := tmp_path / "key").touch(mode=0o600)
+    key.write_text("k" * 32)
+    (tmp_path / "file").write_bytes(data := Random(0).randbytes(500_000))
+    with Lan(2) as lan:
+        lan.run("switch", "ip", "link", "set", "r2", "type", "bridge_slave", "mcast_flood", "off")
+        for node in lan.receivers:
+            _, (_, *words) = daemonset(NODE_NAME=f"node-{node}", SENDER=lan.address("sender"))
+            for path, stand_in in (("=/data", tmp_path / node), ("=/etc/idnc-net/key", key)):
+                words = [word.replace(path, f"={stand_in}") for word in words]
+            command = [sys.executable, "-m", "idnc_net.cli.recv", "--json", *words]
+            lan.spawn(node, command).wait_for("listening", 60)
+        command = [sys.executable, "-m", "idnc_net.cli.send", "--json", str(tmp_path / "file")]
+        sender = lan.spawn("sender", [*command, "--unicast", f"--key-file={key}", "--receivers=2"])
+        assert sender.wait(60) == 0, sender.last_words()
+    assert {each["name"] for each in sender.last("summary")["receivers"]} == {"node-r1", "node-r2"}
+    assert [(tmp_path / node / "file").read_bytes() == data for node in ("r1", "r2")] == [True] * 2

@@ -1,7 +1,8 @@
 """Each parser by itself, on raw bytes and on forged or damaged encodings."""
 
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 
 import msgpack
@@ -15,12 +16,33 @@ from idnc_net.protocol.blockmap import WANTS
 from idnc_net.protocol.receiver import cache
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed
-from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase, unpack_ack, unpack_beacon
+from idnc_net.protocol.wire.messages import (
+    KEY_SIZE,
+    Offer,
+    Phase,
+    unpack_ack,
+    unpack_beacon,
+    unpack_reply,
+    unpack_request,
+)
 from idnc_net.protocol.wire.report import Report
 from idnc_net.protocol.wire.sealing import Sealer
-from idnc_net.storage.format import journal, manifest, records
+from idnc_net.storage.format import (
+    annex,
+    catalog,
+    chunking,
+    compression,
+    journal,
+    manifest,
+    needs,
+    outline,
+    pieces,
+    records,
+)
+from idnc_net.storage.format.excludes import Excludes
 
 MILESTONES = {"datagrams", "names", "beacon", "ack", "report", "sealed", "manifest", "journal"}
+MILESTONES |= {"request", "reply", "outline", "catalog", "needs", "piece", "annex", "excludes"}
 _OFFER = Offer("offer", bytes(KEY_SIZE), 1400, 1, 2, 1002, 1_400_000)
 _SESSION = bytes(headers.SESSION_SIZE)
 
@@ -29,6 +51,14 @@ def _encoding(choices: Choices, sound: bytes) -> bytes:
     if choices.rarely():
         return choices.rest()
     return choices.damaged(sound) if choices.flag() else sound
+
+
+@contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except TransferError as error:
+        check_text(str(error))
 
 
 def _datagrams(choices: Choices) -> None:
@@ -67,7 +97,7 @@ def _names(choices: Choices) -> None:
 
 
 def _beacon(choices: Choices) -> None:
-    forged = forgery.beacon(choices, _OFFER, [bytes(headers.RECEIVER_ID_SIZE)])
+    forged = forgery.beacon(choices, _OFFER, [bytes(headers.RECEIVER_ID_SIZE)], {"group": 64})
     with suppress(Malformed):
         check_text(asdict(unpack_beacon(_encoding(choices, forged))))
         reached.add("beacon")
@@ -109,10 +139,10 @@ def _sealed(choices: Choices) -> None:
 def _manifest(choices: Choices) -> None:
     rows = (choices.message(msgpack.packb(each)) for each in forgery.entries(choices, b"/outside"))
     packed = zlib.compress(_encoding(choices, b"".join(rows)))
-    try:
+    entries = []
+    with _refusals():
         entries = manifest.unpack(choices.damaged(packed) if choices.rarely() else packed)
-    except TransferError as error:
-        check_text(str(error))
+    if not entries:
         return
     for entry in entries:
         require(not {b"", b".", b".."} & set(entry.path.split(b"/")), "a bad path passed")
@@ -136,6 +166,93 @@ def _journal(choices: Choices) -> None:
         reached.add("journal")
 
 
+def _request(choices: Choices) -> None:
+    with suppress(Malformed):
+        unpack_request(_encoding(choices, forgery.request(choices, b"", [_SESSION])))
+        reached.add("request")
+
+
+def _reply(choices: Choices) -> None:
+    with suppress(Malformed):
+        unpack_reply(_encoding(choices, forgery.reply(choices, _SESSION, _SESSION)))
+        reached.add("reply")
+
+
+def _outline(choices: Choices) -> None:
+    size, entries = choices.number(chunking.MIN_CHUNK_SIZE), forgery.entries(choices, b"/outside")
+    sound = outline.pack(outline.Outline(entries, size, 0, b"", None, choices.number(0)))
+    with _refusals():
+        read = outline.unpack(_encoding(choices, choices.message(sound)))
+        require(outline.unpack(outline.pack(read)) == read, "an outline changes when packed")
+        read.offer(headers.MIN_BLOCK_SIZE, 1)
+        reached.add("outline")
+
+
+def _catalog(choices: Choices) -> None:
+    number, sizes = choices.number, (50_000, 100)
+    files = [manifest.Entry(manifest.Kind.FILE, b"%d" % size, 0, 0, size) for size in sizes]
+    described = outline.Outline(files, chunking.MIN_CHUNK_SIZE, 0, b"", None, 0)
+    table = catalog.Catalog(described, described.offer(1400, 1))
+    lengths = [number(20_000), -(number(10_000) % (1 << 63)), number(20_000), number(100)]
+    frame = [list(map(number, (0, 1, 1, 2))), number(3), number(999), bytes(20), number(0)]
+    sound = msgpack.packb(
+        [lengths, bytes(3 * chunking.DIGEST_SIZE), [frame] * (1 + choices.rarely())]
+    )
+    with _refusals():
+        listed, digests, packings = catalog.unpack_record(
+            _encoding(choices, choices.message(sound))
+        )
+        table.add_chunks(listed, digests)
+        for file, offset, length in map(table.extent, range(table.count)):
+            require(0 <= offset < offset + length <= sizes[file], "a chunk lies outside its file")
+        for packing in packings:
+            require(table.add_frame(packing).chunks.max() < table.count, "an unlisted chunk passed")
+            reached.add("catalog")
+
+
+def _needs(choices: Choices) -> None:
+    count = choices.number(100)
+    if read := needs.unpack(_encoding(choices, forgery.needs(choices)), count % (1 << 40)):
+        require(len(read.chunks) <= needs.SPAN, "a list of needs has no bound")
+        require(all(0 <= chunk < count for chunk in read.chunks[-1:].tolist()), "no such chunk")
+        reached.add("needs")
+
+
+def _piece(choices: Choices) -> None:
+    data = bytes(choices.pick((100, pieces.PIECE_BYTES, pieces.PIECE_BYTES + 1)))
+    body = pieces.pack(choices.number(1) % 256, _encoding(choices, compression.compress(data, 1)))
+    with _refusals():
+        require(len(pieces.unpack(body)) <= pieces.PIECE_BYTES, "a piece unpacks to too much")
+        reached.add("piece")
+
+
+def _annex(choices: Choices) -> None:
+    entries = forgery.entries(choices, b"/outside")
+    packed = _encoding(choices, forgery.annex(choices, entries, b"/outside"))
+    with _refusals():
+        manifest.check(entries)
+        for special in annex.unpack(packed, entries).specials:
+            require(not {b"", b".", b".."} & set(special.path.split(b"/")), "a bad path passed")
+            reached.add("annex")
+
+
+def _excludes(choices: Choices) -> None:
+    parts = b"*", b"**", b"/", b"a", b"?", b"[", b"]", b"[:alpha:]", b"-", b"!", b"\\", b"\x1b"
+    pattern, path = (b"".join(choices.pick(parts) for _ in range(choices.below(9))) for _ in "ab")
+    try:
+        excludes = Excludes([_encoding(choices, pattern)])
+    except ValueError as error:
+        check_text(str(error))
+        return
+    if excludes.matches(path, choices.flag()):
+        reached.add("excludes")
+
+
+_PARSERS = (
+    *(_datagrams, _names, _beacon, _ack, _report, _sealed, _request, _reply),
+    *(_manifest, _record, _journal, _outline, _catalog, _needs, _piece, _annex, _excludes),
+)
+
+
 def run(choices: Choices) -> None:
-    parsers = _datagrams, _names, _beacon, _ack, _report, _sealed, _manifest, _record, _journal
-    choices.pick(parsers)(choices)
+    choices.pick(_PARSERS)(choices)

@@ -1,45 +1,38 @@
 """The receiver's machine, with the real storage, against senders that keep to no rule."""
 
-import os
+import struct
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from random import Random
 
 from fuzzing import forgery
-from fuzzing.checks import Finding, check_event, reached, require, sandbox, walk
+from fuzzing.checks import Finding, reached, require, sandbox
 from fuzzing.choices import EDGES, Choices
+from fuzzing.keying import Keying
+from fuzzing.receiving_site import SENDER, Batch, Site
 from fuzzing.transfer import Transfer
+from idnc_net.coding import linear
 from idnc_net.coding.xor import xor_blocks
-from idnc_net.protocol.contracts import Arrival
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.messages import Phase, unpack_ack
+from idnc_net.protocol.wire.messages import Phase, unpack_ack, unpack_request
 from idnc_net.protocol.wire.report import Report
-from idnc_net.sim.memory import Inline
 from idnc_net.storage.format import journal
 from idnc_net.storage.format.manifest import STAGING_NAME
-from idnc_net.storage.sink.destination import Destination
-from idnc_net.storage.sink.store import DiskStore
 
-MILESTONES = {"started", "completed", "failed", "coded while receiving", "forged journal"}
+_KINDS = ("format 1", "format 2", "keyed", "signed", "stream", "archive", "delete")
+MILESTONES = {"started", "failed", "coded while receiving", "forged journal", "reply believed"}
+MILESTONES |= {f"data completed: {kind}" for kind in _KINDS}
 _TIMEOUT = 5.0
 _PAUSES = (0.03, 0.001, 0.3, 1.5)
 # Keeps an input within milliseconds.
 _MAX_STEPS = 40
 # The largest forged transfer needs a few passes of work; this many mean an endless loop.
 _MAX_PASSES = 100
-_ACK_BODY = headers.HEADER_SIZE + headers.RECEIVER_ID_SIZE
-
-
-@dataclass
-class _Batch:
-    datagrams: list[bytes]
-    time: float
-    buffer_size: int = 1 << 20
-
-    def arrival(self, position: int) -> Arrival:
-        return Arrival(("192.0.2.1", 7651), self.time, 0)
+_GROUPS = (0, 0, 8, 32)
+_ROW_FIELDS = struct.Struct(">HI")  # after a linear row's first block: its width and seed
 
 
 @dataclass
@@ -47,8 +40,10 @@ class _Sender:
     session: bytes
     transfer: Transfer
     seq: int
-    cursor: int = 0
+    group: int  # of linear repair
+    cursor: int = 0  # in the transfer's `numbers`
     phase: Phase = Phase.JOINING  # as its receiver last reported
+    counts: list[tuple[int, int]] = field(default_factory=list)
     receivers: list[bytes] = field(default_factory=list)
 
     def header(self, kind: int) -> bytes:
@@ -58,116 +53,155 @@ class _Sender:
 
 class _Scene:
     def __init__(self, choices: Choices, root: Path) -> None:
-        self._choices, self._root = choices, root
-        # Deep enough that a name which climbs out, even through a link, stays in the sandbox.
-        self._output = root.joinpath(*"d" * (2 * forgery.MAX_CLIMB + 1))
-        to = choices.pick((None, None, None, self._output / "a", os.devnull))
-        only = choices.pick(((), (), (), ("a",), ("b", "c")))
-        self._once, self._single = choices.rarely() or to is not None, to is not None
-        self.destination = Destination(self._output, to, only)
+        self._choices, self._keying = choices, Keying(choices)
+        self.site = Site(choices, root)
+        self._once = choices.rarely() or self.site.single
+        self._asks, self._asker = choices.below(4) == 3, b""
         self._now = 0.0
         self._random = Random(0)
         self._senders: list[_Sender] = []
         self._machine = self._start()
 
     def _start(self) -> ReceiverMachine:
-        return ReceiverMachine(
+        machine = ReceiverMachine(
             ReceiverPolicy("fuzzed", bytes(headers.RECEIVER_ID_SIZE), _TIMEOUT, _TIMEOUT),
-            lambda offer: DiskStore(offer, self.destination, Inline()),
+            self.site.open_store,
             self._random,
             once=self._once,
+            sealer=self._keying.sealer(),
+            open_dry_store=partial(self.site.open_store, dry_run=True),
         )
+        if self._asks:
+            machine.ask({SENDER: 0.25})
+        return machine
 
     def _deliver(self, datagrams: list[bytes]) -> None:
-        if datagrams and self._choices.rarely():
-            at = self._choices.below(len(datagrams))
-            datagrams[at] = self._choices.damaged(datagrams[at])
-        self._machine.handle_batch(_Batch(datagrams, self._now), self._now)
+        self._machine.handle_batch(Batch(self._keying.seal(datagrams), self._now), self._now)
         self._pass(self._choices.pick(_PAUSES))
 
     def _pass(self, seconds: float) -> None:
         self._now += seconds
         for _ in range(_MAX_PASSES):
             for datagram, _ in self._machine.poll_transmit(self._now):
-                self._read_ack(bytes(datagram))
+                self._read(self._keying.open(datagram))
             for event in self._machine.poll_events():
-                check_event(event)
+                self.site.check_event(event, self._keying.keyed)
             if self._machine.deadline(self._now) > self._now:
                 return
         raise Finding("the receiver is always due, so its loop would spin")
 
-    def _read_ack(self, datagram: bytes) -> None:
+    def _read(self, packet: headers.Packet) -> None:
         """What a receiver says must be readable, whatever it was told."""
-        ack = unpack_ack(datagram[_ACK_BODY:])
-        if ack.status and ack.status.report:
-            Report(ack.status.report)
+        who = bytes(packet.body[: headers.RECEIVER_ID_SIZE])
+        body = packet.body[headers.RECEIVER_ID_SIZE :]
+        if packet.kind == headers.REQUEST:
+            self._asker = who
+            if unpack_request(body).cookie:
+                reached.add("reply believed")
+            return
+        ack = unpack_ack(body)
+        report = Report(ack.status.report) if ack.status and ack.status.report else None
         for sender in self._senders:
-            if sender.session == headers.parse(datagram).session:
-                sender.receivers = [datagram[headers.HEADER_SIZE : _ACK_BODY]]
-                sender.phase = ack.phase
+            if sender.session == packet.session:
+                sender.receivers, sender.phase = [who], ack.phase
+                sender.counts = getattr(report, "counts", sender.counts)
 
     def _offer(self, again: _Sender | None = None) -> None:
         choices = self._choices
-        transfer = again.transfer if again else Transfer(choices, os.fsencode(self._root))
+        transfer = again.transfer if again else self.site.forge(first_format=choices.below(3) == 2)
         session = self._random.randbytes(headers.SESSION_SIZE)
-        sender = _Sender(session, transfer, choices.number(0))
+        sender = _Sender(session, transfer, choices.number(0), choices.pick(_GROUPS))
         self._senders.append(sender)
+        self.site.expect(session, transfer)
         self._beacon(sender)
         self._beacon(sender)  # this one welcomes
-        self._data(sender, transfer.layout.data_start)
+        for end in (transfer.offer.manifest_blocks, transfer.offer.data_start):
+            self._data(sender, sum(number < end for number in transfer.numbers[sender.cursor :]))
 
     def _offer_another(self, _: _Sender) -> None:
         self._offer()
 
     def _beacon(self, sender: _Sender) -> None:
-        body = forgery.beacon(self._choices, sender.transfer.offer, sender.receivers)
-        self._deliver([sender.header(headers.BEACON) + body])
+        offer, last = sender.transfer.offer, sender.transfer.numbers[-1]
+        linear_fields = {"group": sender.group, "group_end": last + 1} if sender.group else {}
+        body = forgery.beacon(self._choices, offer, sender.receivers, linear_fields)
+        first = (offer.format == 1) != self._choices.rarely()
+        self._deliver([sender.header(headers.BEACON if first else headers.LATER_BEACON) + body])
+
+    def _reply(self, sender: _Sender) -> None:
+        transfer = self._choices.pick((bytes(headers.SESSION_SIZE), sender.session))
+        body = forgery.reply(self._choices, self._asker, transfer)
+        self._deliver([headers.header(headers.REPLY, b"replying", sender.seq) + body])
 
     def _data(self, sender: _Sender, count: int | None = None) -> None:
-        choices, transfer = self._choices, sender.transfer
-        count = min(transfer.known, count or choices.pick((transfer.known, 1, 2, 30)))
-        first = choices.number(sender.cursor)
-        sender.cursor, sender.seq = (first + count) % transfer.known, choices.number(sender.seq)
-        blocks = [block % headers.NUMBER_LIMIT for block in range(first, first + count)]
-        datagrams = [
-            sender.header(headers.DATA)
-            + block.to_bytes(headers.NUMBER_SIZE)
-            + transfer.block(block)
-            for block in blocks
-        ]
+        choices, numbers = self._choices, sender.transfer.numbers
+        count = min(len(numbers), count or choices.pick((len(numbers), 1, 2, 30)))
+        blocks = [numbers[(sender.cursor + step) % len(numbers)] for step in range(count)]
+        sender.cursor = (sender.cursor + count) % len(numbers)
+        sender.seq = choices.number(sender.seq)
+        shift = choices.number(blocks[0]) - blocks[0]
+        lost = choices.pick((0, 0, 5))  # one in this many
+        datagrams = []
+        for block in ((block + shift) % headers.NUMBER_LIMIT for block in blocks):
+            datagram = sender.header(headers.DATA) + block.to_bytes(headers.NUMBER_SIZE)
+            if not (lost and block >= sender.transfer.offer.data_start and block % lost == 0):
+                datagrams.append(datagram + sender.transfer.block(block))
         self._deliver(datagrams)
 
     def _coded(self, sender: _Sender) -> None:
         choices, transfer = self._choices, sender.transfer
-        others = (choices.number(choices.below(transfer.known)) for _ in range(choices.below(4)))
-        names = sorted({sender.cursor, *others})
+        others = (choices.number(choices.pick(transfer.numbers)) for _ in range(choices.below(4)))
+        names = sorted({transfer.numbers[sender.cursor], *others})
         payload = bytes(xor_blocks([transfer.block(block) for block in names]))
         payload = payload[::-1] if choices.rarely() else payload
         if sender.phase == Phase.RECEIVING:
             reached.add("coded while receiving")
         self._deliver([sender.header(headers.CODED) + headers.pack_names(names) + payload])
 
+    def _rows(self, sender: _Sender) -> None:
+        """Linear repair for a group that was asked for, or for any other."""
+        choices, transfer, width = self._choices, sender.transfer, sender.group or 8
+        group, lacking = choices.pick(sender.counts or [(0, 2)])
+        if sender.counts:
+            reached.add("rows asked for")
+        first = (transfer.offer.data_start + group * width) % headers.NUMBER_LIMIT
+        width = max(1, min(width, transfer.numbers[-1] + 1 - first))
+        blocks = b"".join(map(transfer.block, range(first, first + width)))
+        seeds = [choices.number(sender.seq + n) % (1 << 32) for n in range(min(lacking, 32) + 1)]
+        rows = linear.encode(blocks, transfer.offer.block_size, seeds)
+        place = (choices.number(first) % headers.NUMBER_LIMIT).to_bytes(headers.NUMBER_SIZE)
+        width = choices.number(width) % (1 << 16)
+        self._deliver(
+            [
+                sender.header(headers.LINEAR) + place + _ROW_FIELDS.pack(width, seed) + bytes(row)
+                for seed, row in zip(seeds, rows, strict=True)
+            ]
+        )
+
     def _restart(self, sender: _Sender) -> None:
         self.stop()
-        choices = self._choices
-        for path in self._output.glob(f"{STAGING_NAME.decode()}/*/journal"):
+        choices, staging = self._choices, self.site.output / STAGING_NAME.decode()
+        for path in staging.glob("*/journal"):
             if saved := journal.unpack(path.read_bytes()):
-                ends = [*EDGES, *range(sender.transfer.known)]
+                ends = [*EDGES, *range(len(sender.transfer.numbers))]
                 held = [(choices.pick(ends), choices.pick(ends)) for _ in range(choices.below(4))]
                 path.write_bytes(journal.pack(replace(saved, held=held)))
                 reached.add("forged journal")
+        for path in staging.glob("*/blocks"):
+            path.write_bytes(choices.damaged(path.read_bytes()))
         self._machine = self._start()
         self._offer(sender)
 
     def play(self) -> None:
         choices = self._choices
         self._offer()
-        usual = self._data, self._coded, self._data, self._coded, self._beacon
-        rare = self._offer, self._restart, self._offer_another
+        usual = self._data, self._coded, self._data, self._rows, self._beacon
+        rare = self._offer, self._restart, self._offer_another, self._reply
         for _ in range(_MAX_STEPS):
             choices.pick((*usual, *usual, *rare))(choices.pick(self._senders[::-1][:2]))
             if choices.spent:
                 break
+        self._machine.ask({})
         for _ in range(2):  # one timeout ends a transfer, and a second the wait for its sender
             self._pass(_TIMEOUT + 1)
         require(self._machine.deadline(self._now) == float("inf"), "a session outlives its sender")
@@ -175,22 +209,6 @@ class _Scene:
     def stop(self) -> None:
         self._machine.stop("stopped")
         self._pass(0)
-
-    def check_disk(self) -> None:
-        transfers = [sender.transfer for sender in self._senders]
-        whole = {b"", *(content for each in transfers for content in each.contents)}
-        streams = {each.entries[0].path for each in transfers if each.layout.stream}
-        for path in walk(self._root):
-            if path == self._output or path in self._output.parents:
-                continue
-            inside = Path(os.path.realpath(path)).is_relative_to(self._output)
-            require(inside and path.is_relative_to(self._output), "a path left the output folder")
-            name = os.fsencode(path.relative_to(self._output))
-            streamed = name in streams or (streams and self._single)
-            if not (
-                name.startswith(STAGING_NAME) or streamed or path.is_symlink() or path.is_dir()
-            ):
-                require(path.read_bytes() in whole, "a file under its real name is not whole")
 
 
 def run(choices: Choices) -> None:
@@ -200,5 +218,5 @@ def run(choices: Choices) -> None:
             scene.play()
         finally:
             scene.stop()
-            scene.destination.close()
-        scene.check_disk()
+            scene.site.destination.close()
+        scene.site.check_disk()
