@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from idnc_net.net.sockets import LINUX, SO_RXQ_OVFL, SO_TIMESTAMPNS
-from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.contracts import Arrival, Datagrams
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
 
@@ -20,6 +20,8 @@ BATCH = 256
 # Longer than any datagram of ours. Pages that no datagram reaches are never touched.
 _SLOT = headers.MAX_DATAGRAM + 116
 _NAME, _CONTROL = 32, 64
+# NTP slews the wall clock by less than this between two batches. More is a step.
+_CLOCK_STEP_NS = 500_000
 _recvmmsg = getattr(ctypes.CDLL(None), "recvmmsg", None) if LINUX else None
 _CMSG = struct.Struct("Nii")
 _TIMESPEC = struct.Struct("ll")
@@ -40,14 +42,22 @@ _MSGHDR = np.dtype(
 _MMSGHDR = np.dtype([("header", _MSGHDR), ("length", np.uint32)], align=True)
 
 
-def _clock_offset() -> int:
-    """The kernel stamps with the wall clock: how many nanoseconds that is ahead of ours.
+class StampClock:
+    """Turns the kernel's timestamps, which are on the wall clock, into monotonic time.
 
-    If this process is preempted between the two readings, a packet seems late, and never early.
-    One that seemed early would make all later ones look queued.
+    A packet may seem late, but never early: that would make all later ones look queued.
     """
-    wall = time.time_ns()
-    return wall - time.monotonic_ns()
+
+    def __init__(self) -> None:
+        self._offset = time.time_ns() - time.monotonic_ns()
+        self._stepped_at = 0
+
+    def monotonic(self, stamp_ns: int) -> float:
+        wall, now = time.time_ns(), time.monotonic_ns()  # in this order, a pause makes it late
+        if wall - now - self._offset > _CLOCK_STEP_NS:
+            self._stepped_at = wall  # as after a suspend: earlier stamps may be from before it
+        self._offset = wall - now
+        return (now if stamp_ns <= self._stepped_at else min(now, stamp_ns - self._offset)) / 1e9
 
 
 @dataclass
@@ -55,6 +65,7 @@ class SocketBatch:
     datagrams: Sequence[Buffer]
     buffer_size: int
     details: Callable[[int], tuple[Address, Ancillary]]
+    clock: StampClock
 
     def arrival(self, position: int) -> Arrival:
         origin, ancillary = self.details(position)
@@ -62,7 +73,7 @@ class SocketBatch:
         for level, kind, data in ancillary:
             if (level, kind) == (socket.SOL_SOCKET, SO_TIMESTAMPNS) and len(data) == _TIMESPEC.size:
                 seconds, nanoseconds = _TIMESPEC.unpack(data)
-                arrived = min(arrived, (seconds * 10**9 + nanoseconds - _clock_offset()) / 1e9)
+                arrived = self.clock.monotonic(seconds * 10**9 + nanoseconds)
             elif (level, kind) == (socket.SOL_SOCKET, SO_RXQ_OVFL):
                 (drops,) = struct.unpack("I", data)
         return Arrival(origin, arrived, drops)
@@ -70,6 +81,9 @@ class SocketBatch:
 
 class Reader:
     """One system call for each datagram. The portable way."""
+
+    def __init__(self) -> None:
+        self._clock = StampClock()
 
     def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
         messages = []
@@ -79,13 +93,16 @@ class Reader:
         except OSError:
             pass  # drained, or an error that the next read will not repeat
         datagrams = [memoryview(message[0]) for message in messages]
-        return SocketBatch(datagrams, buffer_size, lambda at: (messages[at][3], messages[at][1]))
+        return SocketBatch(
+            datagrams, buffer_size, lambda at: (messages[at][3], messages[at][1]), self._clock
+        )
 
 
 class BatchReader(Reader):
     """One recvmmsg for each batch. A batch is valid until the next read."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._memory = memoryview(mmap.mmap(-1, BATCH * _SLOT, mmap.MAP_PRIVATE))
         self._extras = np.zeros((BATCH, _NAME + _CONTROL), np.uint8)
         slots = np.arange(BATCH, dtype=np.uintp)
@@ -101,19 +118,13 @@ class BatchReader(Reader):
         self._control_lengths = header["control_length"]
         self._lengths = self._messages["length"]
         self._pointer = ctypes.c_void_p(self._messages.ctypes.data)
-        self._views: list[Buffer] = [b""] * BATCH
 
     def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
         assert _recvmmsg
         self._control_lengths.fill(_CONTROL)
         count = max(0, _recvmmsg(sock.fileno(), self._pointer, BATCH, 0, None))
-        lengths, views = self._lengths[:count].tolist(), self._views
-        if lengths != list(map(len, views[:count])):  # mostly, last time's views still fit
-            memory = self._memory
-            for slot, length in enumerate(lengths):
-                if length != len(views[slot]):
-                    views[slot] = memory[slot * _SLOT : slot * _SLOT + length]
-        return SocketBatch(views[:count], buffer_size, self._details)
+        datagrams = Datagrams(self._memory, _SLOT, self._lengths[:count])
+        return SocketBatch(datagrams, buffer_size, self._details, self._clock)
 
     def _details(self, position: int) -> tuple[Address, Ancillary]:
         extras = self._extras[position].tobytes()

@@ -48,15 +48,30 @@ class BlockMap:
             if number >= len(self._summary):
                 self._summary += bytes((CLOSED,)) * (number + 1 - len(self._summary))
             if count < _PAGE:
-                page = self._mixed.get(number)
-                if page is None:
-                    page = self._mixed[number] = bytearray(self._page(number))
-                    self._summary[number] = _MIXED
+                page = self._unfold(number)
                 page[offset : offset + count] = uniform[:count]
                 if page[-1] != state or page != uniform:
                     continue
-            self._mixed.pop(number, None)
-            self._summary[number] = state
+            self._fold(number, state)
+
+    def hold(self, start: int, flags: bytes) -> None:
+        """Turn the flagged blocks from WANTS to HAS. They lie within one page."""
+        number, offset = start >> _SHIFT, start & (_PAGE - 1)
+        page, cells = self._unfold(number), slice(offset, offset + len(flags))
+        page[cells] = (int.from_bytes(page[cells]) & ~int.from_bytes(flags)).to_bytes(len(flags))
+        if page[-1] == HAS and page == _UNIFORM[HAS]:
+            self._fold(number, HAS)
+
+    def _unfold(self, number: int) -> bytearray:
+        page = self._mixed.get(number)
+        if page is None:
+            page = self._mixed[number] = bytearray(self._page(number))
+            self._summary[number] = _MIXED
+        return page
+
+    def _fold(self, number: int, state: int) -> None:
+        self._mixed.pop(number, None)
+        self._summary[number] = state
 
     def find(self, state: int, start: int, end: int) -> int:
         """The first block from `start` in that state, or `end` if there is none before it."""

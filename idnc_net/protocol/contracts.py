@@ -4,11 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, overload
+
+import numpy as np
+from numpy.typing import NDArray
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.protocol.blockmap import BlockMap
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 
@@ -82,11 +86,17 @@ class Store(ABC):
         self.paths: tuple[str, ...] = ()  # once DONE
         self.changed = True  # once DONE: False if everything was already as it should be
         self.signer: str | None = None  # the fingerprint of the trusted key that signed it
+        self.cache: Cache | None = None  # if set, blocks should arrive there
+        self.pins_blocks = False  # it uses data blocks where they lie in its cache
         self.working = False  # a job may yet change `blocks` or `phase`
         self.needs = b""  # for the source: what has yet to become blocks
         self.room: int | None = None  # how many more blocks a disk that lags can take
         self.stalled = ""  # the disk that has not answered for some seconds
         self.notices: list[Notice] = []  # whoever shows them empties the list
+
+    def pin(self, first: int, flags: bytes) -> None:
+        """With `pins_blocks`: as `write`, for the flagged blocks of a page of its cache."""
+        raise NotImplementedError
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None:
@@ -108,6 +118,34 @@ class Arrival(NamedTuple):
     origin: Address
     time: float  # when the host got the datagram, which may be well before it was read
     drops: int  # how many the socket had dropped by then
+
+
+class Datagrams(Sequence[Buffer]):
+    """Datagrams in the slots of one buffer. The compiled loop needs no object for each."""
+
+    def __init__(self, memory: memoryview, stride: int, lengths: NDArray[np.uint32]) -> None:
+        self.memory, self.stride, self.lengths = memory, stride, lengths
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @overload
+    def __getitem__(self, index: int) -> Buffer: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Buffer]: ...
+
+    def __getitem__(self, index: int | slice) -> Buffer | Sequence[Buffer]:
+        if isinstance(index, slice):
+            return self.views()[index]
+        length, start = self.lengths.item(index), index % len(self.lengths) * self.stride
+        return self.memory[start : start + length]
+
+    def views(self) -> list[Buffer]:
+        starts, memory = range(0, len(self.memory), self.stride), self.memory
+        return [
+            memory[at : at + size] for at, size in zip(starts, self.lengths.tolist(), strict=False)
+        ]
 
 
 class Batch(Protocol):

@@ -7,9 +7,12 @@ from itertools import groupby
 
 from idnc_net.coding.xor import xor_blocks
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.cache import Absorbed, Cache, runs
 from idnc_net.protocol.contracts import Store, Unreadable
-from idnc_net.protocol.receiver.cache import Absorbed, Cache
 from idnc_net.protocol.wire.headers import Buffer
+
+# Each turns a page's states into flags, so that a page is judged at once and not run by run.
+_IS_WANTED, _IS_HELD = (bytes(state == each for state in range(256)) for each in (WANTS, HAS))
 
 
 class Decoder:
@@ -17,27 +20,39 @@ class Decoder:
         self, store: Store, cache: Cache, block_size: int, side_bytes: int, data_start: int = 0
     ) -> None:
         self.received = 0  # wanted data blocks taken from the network
-        self._data_start = data_start
-        self._store = store
         self._cache = cache
+        self._store = store
+        self._data_start = data_start
         self._size = block_size
         self._side_blocks = side_bytes // block_size
         self._side: OrderedDict[int, bytes] = OrderedDict()  # unwanted blocks, oldest first
 
     def take(self, absorbed: Absorbed, datagrams: Sequence[Buffer]) -> None:
         """Keep what the cache has gained, and try what it could not decode against the store."""
-        states_of = self._store.blocks.states
-        for first, count in absorbed.blocks:
-            states = states_of(first, count)
-            if states.count(WANTS) == count:
-                self._keep(WANTS, first, count)
-                continue
-            for state, run in groupby(states):
-                count = len(list(run))
-                self._keep(state, first, count)
-                first += count
+        for first, flags in [self._cache.take_new(slot) for slot in absorbed.slots]:
+            self._take_page(first, flags)
         for position, names in absorbed.undecoded:
             self._decode(names, datagrams[position][-self._size :])
+
+    def _take_page(self, first: int, flags: bytes) -> None:
+        store, count = self._store, len(flags)
+        states = store.blocks.states(first, count)
+        if store.pins_blocks and store.cache is self._cache and first >= self._data_start:
+            new = int.from_bytes(flags)
+            if wanted := new & int.from_bytes(states.translate(_IS_WANTED)):
+                store.pin(first, wanted.to_bytes(count))
+                self.received += wanted.bit_count()
+            if not (others := new & ~wanted & ~int.from_bytes(states.translate(_IS_HELD))):
+                return
+            flags = others.to_bytes(count)
+        for low, high in runs(flags, 0, count):
+            if states.count(WANTS, low, high) == high - low:
+                self._keep(WANTS, first + low, high - low)
+                continue
+            for state, run in groupby(states[low:high]):
+                length = len(list(run))
+                self._keep(state, first + low, length)
+                low += length
 
     def _decode(self, names: list[int], payload: Buffer) -> None:
         state_of = self._store.blocks.get
@@ -48,41 +63,41 @@ class Decoder:
                 self.keep(missing[0], xor_blocks([payload, *parts]))
 
     def _held(self, block: int) -> Buffer:
-        if self._cache.holds(block, 1):
-            return self._cache.view(block, 1)
-        return self._side.get(block) or self._store.read(block)
+        return self._cache.get(block, 1) or self._side.get(block) or self._store.read(block)
 
     def read(self, first: int, count: int) -> Buffer:
         """Blocks that are not held may be anything. May raise Unreadable."""
-        states = self._store.blocks.states(first, count)
-        if self._cache.holds(first, count, states):
-            return self._cache.view(first, count)
-        blank = bytes(self._size)
-        return b"".join(
-            bytes(self._held(block)) if state == HAS else blank
-            for block, state in enumerate(states, first)
-        )
+        size, data = self._size, bytearray(count * self._size)
+        for page, low, high in self._cache.spans(first, first + count):
+            start = page * self._cache.page_blocks + low
+            held = int.from_bytes(self._store.blocks.states(start, high - low).translate(_IS_HELD))
+            if cached := self._cache.memory_of(page):
+                at = (start - first) * size
+                data[at : at + (high - low) * size] = cached[0][low * size : high * size]
+                held &= ~int.from_bytes(cached[1][low:high])
+            for begin, end in runs(held.to_bytes(high - low), 0, high - low):
+                for block in range(start + begin, start + end):
+                    data[(block - first) * size : (block - first + 1) * size] = self._held(block)
+        return data
 
     def keep(self, block: int, data: Buffer) -> None:
         """Take a block that has been decoded."""
-        self._cache.remember(block, data)
-        self._keep(self._store.blocks.get(block), block, 1)
+        state = self._store.blocks.get(block)
+        if state != HAS and self._cache.put(block, data):
+            self._keep(state, block, 1)
 
     def _keep(self, state: int, first: int, count: int) -> None:
-        if state == WANTS:
-            store = self._store
-            store.write(first, self._cache.view(first, count))
-            if store.room == 0:  # it may have refused some
-                self._cache.forget(first, count)
-            if first >= self._data_start:
-                self.received += count
-        elif state == LACKS and self._side_blocks:
-            for block in range(first, first + count):
-                self._side[block] = bytes(self._cache.view(block, 1))
+        data = self._cache.get(first, count)
+        if state == WANTS and data:
+            self._store.write(first, data)
+            self.received += max(0, min(count, first + count - self._data_start))
+        elif state == LACKS and data and self._side_blocks:
+            for block, at in enumerate(range(0, len(data), self._size), first):
+                self._side[block] = bytes(data[at : at + self._size])
             self._store.blocks.fill(first, first + count, HAS)
             self._drop_side(self._side_blocks)
         elif state != HAS:  # were it to stay cached, an XOR could never deliver it
-            self._cache.forget(first, count)
+            self._cache.forget(first, first + count)
 
     def distrust(self) -> None:
         """A hash has failed. What no hash covers may be the cause, so it goes."""

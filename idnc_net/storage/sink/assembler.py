@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
@@ -19,6 +20,7 @@ WORK_BYTES = 4 << 20
 class Context:
     store: Store
     offer: Offer
+    cache: Cache
     meta: MetaBlocks
     refetcher: Refetcher
     jobs: Jobs
@@ -48,6 +50,10 @@ class Assembler(ABC):
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None: ...
+
+    def pin(self, first: int, flags: bytes) -> None:
+        """Only for an assembler that sets the store's `pins_blocks`."""
+        raise NotImplementedError
 
     @abstractmethod
     def read(self, block: int) -> Buffer: ...

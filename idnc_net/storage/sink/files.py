@@ -19,7 +19,7 @@ from idnc_net.storage.sink.assembler import Context
 from idnc_net.storage.sink.copy import CopyReader
 from idnc_net.storage.sink.framed import FramedAssembler
 from idnc_net.storage.sink.placer import NEEDED, PLACED, Placer
-from idnc_net.storage.sink.pool import Pool, Saving, page_blocks
+from idnc_net.storage.sink.pool import Saving
 from idnc_net.storage.sink.spool import Spool
 from idnc_net.storage.sink.targets import Target
 
@@ -38,13 +38,12 @@ class FileAssembler(FramedAssembler):
         signing: Signing | None,
         transfer: bytes,
     ) -> None:
-        super().__init__(context, target, outline, signing)
         size = context.offer.block_size
-        self._placer = Placer(context, target, outline, self._catalog)
         self._spool = None
         if target.staging and not context.dry_run:
-            self._spool = Spool(target.staging, transfer, size, page_blocks(size))
-        self._pool = Pool(context.store, size, self._spool)
+            self._spool = Spool(target.staging, transfer, size, context.cache.page_blocks)
+        super().__init__(context, target, outline, signing, self._spool)
+        self._placer = Placer(context, target, outline, self._catalog)
         self._reader = CopyReader(target, self._placer.unchanged)
         self._remade = FrameCache(self._catalog, size, _REMADE_BYTES, self._read_extent)
         # With nothing to compare, no time is lost in telling the sender chunk by chunk.
@@ -76,10 +75,6 @@ class FileAssembler(FramedAssembler):
             return False
         done = self._context.dry_run or placer.placed_bytes == self._store.total_bytes
         return done and not placer.has_work
-
-    def write(self, first: int, data: memoryview) -> None:
-        self._pool.write(first, data)
-        self._store.room = self._pool.room
 
     def _read_extent(self, extent: Extent) -> bytes:
         return self._reader.read(extent).ljust(extent.length, b"\0")

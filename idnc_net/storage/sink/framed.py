@@ -14,6 +14,7 @@ from idnc_net.storage.format.records import Signing
 from idnc_net.storage.sink.assembler import Assembler, Context
 from idnc_net.storage.sink.meta import RecordReader
 from idnc_net.storage.sink.pool import Pool
+from idnc_net.storage.sink.spool import Spool
 from idnc_net.storage.sink.targets import Target
 
 # The catalog is wanted this far ahead of what has been read: a million chunks.
@@ -25,14 +26,19 @@ _NEEDS_SHARE = 4
 
 
 class FramedAssembler(Assembler):
-    _pool: Pool
-
     def __init__(
-        self, context: Context, target: Target, outline: Outline, signing: Signing | None
+        self,
+        context: Context,
+        target: Target,
+        outline: Outline,
+        signing: Signing | None,
+        spool: Spool | None = None,
     ) -> None:
         super().__init__(context, target)
         offer = context.offer
         self._outline = outline
+        self._pool = Pool(context.store, context.cache, offer.block_size, spool)
+        self._store.pins_blocks = True
         self._catalog = Catalog(outline, offer)
         self._records = RecordReader(
             context.store, context.refetcher, offer.block_size, context.meta.read
@@ -44,6 +50,11 @@ class FramedAssembler(Assembler):
 
     def write(self, first: int, data: memoryview) -> None:
         self._pool.write(first, data)
+        self._store.room = self._pool.room
+
+    def pin(self, first: int, flags: bytes) -> None:
+        self._pool.pin(first, flags)
+        self._store.room = self._pool.room
 
     def _read_catalog(self) -> bool:
         """Take in the next records, while no job uses the catalog. True if there were any."""
@@ -97,5 +108,5 @@ class FramedAssembler(Assembler):
         return parts if hasher.digest(DIGEST_SIZE) == packing.digest else None
 
     def _refetch(self, frame: Frame) -> None:
-        self._pool.release(frame.first_block, frame.end_block)
+        self._pool.discard(frame.first_block, frame.end_block)
         self._context.refetcher.reject(frame.first_block, frame.end_block)

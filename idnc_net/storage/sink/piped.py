@@ -15,7 +15,7 @@ from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
 from idnc_net.storage.sink.assembler import WORK_BYTES, Context
 from idnc_net.storage.sink.framed import FramedAssembler
-from idnc_net.storage.sink.pool import HARD_PAGES, SOFT_PAGES, Pool
+from idnc_net.storage.sink.pool import SOFT_PAGES
 from idnc_net.storage.sink.targets import Target
 
 # More chunks than the pool can hold the frames of, unless they compress very well.
@@ -32,7 +32,6 @@ class PipedAssembler(FramedAssembler):
         self, context: Context, target: Target, outline: Outline, signing: Signing | None
     ) -> None:
         super().__init__(context, target, outline, signing)
-        self._pool = Pool(context.store, context.offer.block_size)
         self._file = target.files[0]
         self._next = 0  # the chunk to deliver
         self._end = 0  # of this file's chunks so far
@@ -70,7 +69,7 @@ class PipedAssembler(FramedAssembler):
             self._move_window()
         if (self._pool.take_touched(now) or more or self._news) and (end := self._ready_end()):
             jobs.start(lambda: self._deliver(end), self._take)
-        self._news = False
+        self._news, self._store.room = False, self._pool.room
         return more and not jobs.running
 
     def _note_new(self) -> None:
@@ -110,7 +109,7 @@ class PipedAssembler(FramedAssembler):
         blocks, catalog, per_page = self._store.blocks, self._catalog, self._pool.page_blocks
         if self._context.eager:
             firsts = (catalog.frames[number].first_block for number in self._open)
-            end = min(firsts, default=catalog.end_block) + (HARD_PAGES - 1) * per_page
+            end = min(firsts, default=catalog.end_block) + SOFT_PAGES * per_page
             end = max(self._blind_end, min(end, self._context.offer.end or 0))
             blocks.fill(self._blind_end, end, WANTS)
             self._blind_end = end
@@ -127,9 +126,8 @@ class PipedAssembler(FramedAssembler):
         for number in window - self._open:
             blocks.fill(*catalog.frames[number][1:3], WANTS)
         for number in self._open - window:
-            self._pool.release(*catalog.frames[number][1:3])
+            self._pool.discard(*catalog.frames[number][1:3])
             blocks.fill(*catalog.frames[number][1:3], CLOSED)
-            self._store.rejected += 1  # so that the decoder forgets its blocks too
         self._store.revision += window != self._open
         self._open = window
         self._tell_needs(chunks[frames == UNFRAMED], catalog.end_block)

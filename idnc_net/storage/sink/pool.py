@@ -1,159 +1,121 @@
-"""Holds data blocks in memory until their frame is whole, and on disk if that takes long."""
-
-from collections.abc import Iterator
+"""Keeps data blocks in the cache until their frame is whole, and on disk if that takes long."""
 
 from idnc_net.protocol.blockmap import HAS, WANTS
+from idnc_net.protocol.cache import PAGES, Cache, runs
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.sink.spool import Spool, runs
+from idnc_net.storage.sink.spool import Spool
 
-# A third of a frame, so that whole frames free most of their pages.
-_PAGE_BYTES = 350 << 10
 # Enough for the span of a sender's repairs. Beyond it, pages move to the spool.
-SOFT_PAGES = 60
-# Beyond this, blocks are refused. ACKs report the room that is left, so few are.
-HARD_PAGES = 92
-# A killed receiver loses what has come in this many seconds, or twice that.
+SOFT_PAGES = PAGES * 5 // 8
+# ACKs do not count these as room. They are for the catalog, and for decoding.
+RESERVED_PAGES = 4
+# A killed receiver loses what has come in about this many seconds.
 _SAVE_AFTER = 1.0
-_ONES = b"\1" * (_PAGE_BYTES // 256)
-
-
-def page_blocks(block_size: int) -> int:
-    return _PAGE_BYTES // block_size
-
-
-class _Page:
-    __slots__ = ("held", "memory", "unsaved_since")
-
-    def __init__(self, blocks: int, block_size: int) -> None:
-        self.memory = memoryview(bytearray(blocks * block_size))
-        self.held = bytearray(blocks)
-        self.unsaved_since: float | None = None
-
 
 Saving = list[tuple[int, memoryview, bytes]]  # a page's number, its memory, and what it holds
 
 
 class Pool:
-    """A job may call `gather` and `save`, while the loop goes on with `write` and `read`."""
+    """A job may call `gather`, while the loop goes on with `write`, `pin` and `read`."""
 
-    def __init__(self, store: Store, block_size: int, spool: Spool | None = None) -> None:
-        self.page_blocks = page_blocks(block_size)
+    def __init__(self, store: Store, cache: Cache, block_size: int, spool: Spool | None) -> None:
+        self.page_blocks = cache.page_blocks
         self._store = store
+        self._cache = cache
         self._size = block_size
         self._spool = spool
-        self._pages: dict[int, _Page] = {}
-        self._spare: list[_Page] = []
         self._touched: set[int] = set()
+        self._unsaved_since: dict[int, float] = {}
 
     @property
     def room(self) -> int:
-        return (HARD_PAGES - len(self._pages)) * self.page_blocks
+        return max(0, self._cache.free_pages - RESERVED_PAGES) * self.page_blocks
 
-    def _spans(self, first: int, end: int) -> Iterator[tuple[int, int, int]]:
-        """Each page of a range, with the range's ends inside it."""
-        per_page = self.page_blocks
-        for number in range(first // per_page, (end - 1) // per_page + 1):
-            base = number * per_page
-            yield number, max(first - base, 0), min(end - base, per_page)
+    def pin(self, first: int, flags: bytes) -> None:
+        page = first // self.page_blocks
+        self._cache.pin(page, flags)
+        self._store.blocks.hold(first, flags)
+        self._touched.add(page)
 
     def write(self, first: int, data: memoryview) -> None:
         size, per_page = self._size, self.page_blocks
-        block, end = first, first + len(data) // size
-        while block < end:
-            number, low = divmod(block, per_page)
-            page = self._pages.get(number)
-            if page is None:
-                if len(self._pages) >= HARD_PAGES:
-                    break
-                page = self._spare.pop() if self._spare else _Page(per_page, size)
-                self._pages[number] = page
-            count, at = min(end - block, per_page - low), (block - first) * size
-            page.memory[low * size : (low + count) * size] = data[at : at + count * size]
-            page.held[low : low + count] = _ONES[:count]
-            self._touched.add(number)
-            block += count
-        self._store.blocks.fill(first, block, HAS)
+        for page, low, high in self._cache.spans(first, first + len(data) // size):
+            at = (page * per_page + low - first) * size
+            if self._cache.put(page * per_page + low, data[at : at + (high - low) * size]):
+                self.pin(
+                    page * per_page, bytes(low) + b"\1" * (high - low) + bytes(per_page - high)
+                )
 
     def take_touched(self, now: float) -> list[tuple[int, int]]:
         """The ranges of blocks in which some have come since the last call."""
         touched, self._touched = sorted(self._touched), set()
-        for number in touched:
-            if (page := self._pages.get(number)) and page.unsaved_since is None:
-                page.unsaved_since = now
-        return [(n * self.page_blocks, (n + 1) * self.page_blocks) for n in touched]
+        for page in touched if self._spool else ():
+            self._unsaved_since.setdefault(page, now)
+        return [(page * self.page_blocks, (page + 1) * self.page_blocks) for page in touched]
 
     def read(self, block: int) -> Buffer | None:
-        number, at = divmod(block, self.page_blocks)
-        page = self._pages.get(number)
-        if page and page.held[at]:
-            return page.memory[at * self._size : (at + 1) * self._size]
-        if self._spool and self._spool.holds(number, at):
-            return self._spool.read(number, at, at + 1)
-        return None
+        page, at = divmod(block, self.page_blocks)
+        data = self._cache.get(block, 1)
+        if data is None and self._spool and self._spool.holds(page, at):
+            return self._spool.read(page, at, at + 1)
+        return data
 
     def gather(self, first: int, end: int, length: int) -> list[Buffer]:
         """The first `length` bytes of blocks that are all held, valid until they are released."""
         parts: list[Buffer] = []
         size = self._size
-        for number, low, high in self._spans(first, end):
-            page = self._pages.get(number)
-            if page and page.held.find(0, low, high) < 0:
-                parts.append(page.memory[low * size : high * size])
+        for page, low, high in self._cache.spans(first, end):
+            memory, pins = self._cache.pinned(page)
+            if pins.find(0, low, high) < 0:
+                parts.append(memory[low * size : high * size])
                 continue
             assert self._spool
-            part = bytearray(self._spool.read(number, low, high))
-            for start, stop in runs(page.held, low, high) if page else ():
-                assert page
-                newer = page.memory[start * size : stop * size]
-                part[(start - low) * size : (stop - low) * size] = newer
-            parts.append(part)
+            parts.append(part := bytearray(self._spool.read(page, low, high)))
+            for start, stop in runs(pins, low, high):
+                part[(start - low) * size : (stop - low) * size] = memory[
+                    start * size : stop * size
+                ]
         parts[-1] = parts[-1][: len(parts[-1]) - ((end - first) * size - length)]
         return parts
 
     def release(self, first: int, end: int) -> None:
-        for number, low, high in self._spans(first, end):
-            if page := self._pages.get(number):
-                page.held[low:high] = bytes(high - low)
-                if 1 not in page.held:
-                    self._free(number)
+        for span in self._cache.spans(first, end):
+            self._cache.unpin(*span)
             if self._spool:
-                self._spool.release(number, low, high)
+                self._spool.release(*span)
 
-    def _free(self, number: int) -> None:
-        page = self._pages.pop(number)
-        page.held[:], page.unsaved_since = bytes(self.page_blocks), None
-        self._spare.append(page)
+    def discard(self, first: int, end: int) -> None:
+        """For blocks that will be wanted again: an XOR cannot deliver one that is cached."""
+        self.release(first, end)
+        self._cache.forget(first, end)
 
     def recall(self, first: int, end: int) -> None:
         """Mark as held what an earlier run of this receiver has left in the spool."""
-        for number, low, high in self._spans(first, end):
-            base = number * self.page_blocks
-            for start, stop in self._spool.runs(number, low, high) if self._spool else ():
+        for page, low, high in self._cache.spans(first, end):
+            base = page * self.page_blocks
+            for start, stop in self._spool.runs(page, low, high) if self._spool else ():
                 self._store.blocks.fill(base + start, base + stop, HAS)
 
     def due(self, now: float) -> Saving:
         """The pages to save: those that have waited long, and any that do not fit."""
-        spool, saving, excess = self._spool, [], len(self._pages) - SOFT_PAGES
+        spool, pages, saving = self._spool, self._cache.pinned_pages, []
         if not spool:
             return []
         # Repairs serve the oldest wants first, so the highest pages are needed last.
-        surplus = sorted(self._pages)[-excess - SOFT_PAGES // 8 :] if excess > 0 else []
-        for number, page in list(self._pages.items()):
-            since = page.unsaved_since
-            if number in surplus and spool.covers(number, page.held):
-                self._free(number)
-            elif number in surplus or (since is not None and now - since >= _SAVE_AFTER):
-                page.unsaved_since = None
-                if spool.reserve(number):
-                    saving.append((number, page.memory, bytes(page.held)))
-                elif number in surplus:
-                    self._give_up(number)
+        surplus = sorted(pages)[SOFT_PAGES * 7 // 8 :] if len(pages) > SOFT_PAGES else []
+        late = [page for page, since in self._unsaved_since.items() if now - since >= _SAVE_AFTER]
+        for page in dict.fromkeys((*late, *surplus)):
+            self._unsaved_since.pop(page, None)
+            memory, pins = self._cache.pinned(page)
+            if 1 not in pins or spool.covers(page, pins):
+                if page in surplus:
+                    self._cache.unpin(page, 0, self.page_blocks)
+            elif spool.reserve(page):
+                saving.append((page, memory, pins))
+            elif page in surplus:
+                base = page * self.page_blocks
+                for start, stop in runs(pins, 0, self.page_blocks):
+                    self.discard(base + start, base + stop)
+                    self._store.blocks.fill(base + start, base + stop, WANTS)
         return saving
-
-    def _give_up(self, number: int) -> None:
-        base = number * self.page_blocks
-        for start, stop in runs(self._pages[number].held, 0, self.page_blocks):
-            self._store.blocks.fill(base + start, base + stop, WANTS)
-        self._store.rejected += 1  # so that the decoder forgets them too
-        self._free(number)

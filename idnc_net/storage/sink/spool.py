@@ -6,25 +6,19 @@ Nothing is synced: a frame's hash judges its blocks, wherever they have been.
 
 import os
 import struct
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 
+from idnc_net.protocol.cache import runs
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import write_at
+from idnc_net.storage.disk import closing, write_at
 from idnc_net.storage.sink.staging import BLOCKS, Staging
 
 _HEADER = struct.Struct("!32sIQ")  # the transfer's digest, the block size, the page's number
 # About 700 MB, and at most a share of the free space. What does not fit is fetched again.
 _MAX_SLOTS = 2048
 _SPACE_SHARE = 8
-
-
-def runs(held: bytes | bytearray, low: int, high: int) -> Iterator[tuple[int, int]]:
-    while (low := held.find(1, low, high)) >= 0:
-        end = held.find(0, low, high)
-        end = high if end < 0 else end
-        yield low, end
-        low = end
 
 
 class Spool:
@@ -38,9 +32,9 @@ class Spool:
         self._slot_size = _HEADER.size + page_blocks * (1 + block_size)
         self._slots: dict[int, tuple[int, bytearray]] = {}  # by page: the slot, and what it holds
         self._descriptor: int | None = None
-        with suppress(FileNotFoundError):
-            self._descriptor = staging.open(BLOCKS, os.O_RDWR)
-            self._load(self._descriptor)
+        self._opening = threading.Lock()
+        with suppress(FileNotFoundError), closing(staging.open(BLOCKS, os.O_RDWR)) as descriptor:
+            self._load(descriptor)
         disk = os.fstatvfs(staging.descriptor)
         fitting = disk.f_bavail * disk.f_frsize // _SPACE_SHARE // self._slot_size
         used = {slot for slot, _ in self._slots.values()}
@@ -65,7 +59,7 @@ class Spool:
     def runs(self, page: int, low: int, high: int) -> Iterator[tuple[int, int]]:
         return runs(self._slots[page][1] if page in self._slots else b"", low, high)
 
-    def covers(self, page: int, held: bytearray) -> bool:
+    def covers(self, page: int, held: bytes) -> bool:
         return page in self._slots and _within(held, self._slots[page][1])
 
     def reserve(self, page: int) -> bool:
@@ -73,23 +67,26 @@ class Spool:
             self._slots[page] = self._free.pop(), bytearray(self._page_blocks)
         return page in self._slots
 
+    def _file(self) -> int:
+        with self._opening:
+            if self._descriptor is None:
+                self._descriptor = self._staging.open(BLOCKS, os.O_RDWR | os.O_CREAT)
+            return self._descriptor
+
     def save(self, page: int, memory: memoryview, held: bytes) -> None:
-        if self._descriptor is None:
-            self._descriptor = self._staging.open(BLOCKS, os.O_RDWR | os.O_CREAT)
         (slot, saved), size = self._slots[page], self._size
         whole = [(0, self._page_blocks)]
         for low, high in whole if _within(saved, held) else runs(held, 0, self._page_blocks):
-            write_at(self._descriptor, memory[low * size : high * size], self._offset(slot, low))
+            write_at(self._file(), memory[low * size : high * size], self._offset(slot, low))
         both = (int.from_bytes(saved) | int.from_bytes(held)).to_bytes(self._page_blocks)
         head = _HEADER.pack(*self._identity, page) + both
-        write_at(self._descriptor, head, slot * self._slot_size)
+        write_at(self._file(), head, slot * self._slot_size)
         self.blocks += both.count(1) - saved.count(1)
         saved[:] = both
 
     def read(self, page: int, low: int, high: int) -> Buffer:
-        assert self._descriptor is not None
         length, offset = (high - low) * self._size, self._offset(self._slots[page][0], low)
-        return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
+        return os.pread(self._file(), length, offset).ljust(length, b"\0")
 
     def release(self, page: int, low: int, high: int) -> None:
         if page in self._slots:

@@ -5,10 +5,12 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.blockmap import WANTS
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
@@ -61,8 +63,9 @@ class DiskStore(Store):
         self._jobs = Jobs(workers)
         self._meta = MetaBlocks(self, offer.block_size)
         places = [os.fsencode(path) for path in reuse]
+        cache = self.cache = Cache(offer.block_size)
         self._context = Context(
-            self, offer, self._meta, Refetcher(self), self._jobs, places, dry_run, eager
+            self, offer, cache, self._meta, Refetcher(self), self._jobs, places, dry_run, eager
         )
         self._manifest: Manifest | None = None
         self._target: Target | None = None
@@ -80,6 +83,10 @@ class DiskStore(Store):
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._keep = Keep.BINDING  # partial data must not keep a disk full
         return TransferError(f"cannot write to {self._label}: {describe(error)}")
+
+    def pin(self, first: int, flags: bytes) -> None:
+        assert self._assembler
+        self._assembler.pin(first, flags)
 
     def write(self, first: int, data: memoryview) -> None:
         if first < self._offer.data_start:
@@ -225,3 +232,5 @@ class DiskStore(Store):
             self._target.close(self._keep)
         self._assembler = self._target = self._manifest = None
         self._meta.held.clear()
+        self.cache = Cache(self._offer.block_size, 0)  # the memory goes, though the store may stay
+        self._context = replace(self._context, cache=self.cache)

@@ -1,0 +1,8 @@
+from collections.abc import Sequence
+
+from idnc_net.protocol.absorbing import Runs, Tables
+from idnc_net.protocol.wire.headers import Buffer
+
+def absorb(
+    datagrams: Sequence[Buffer], start: int, tables: Tables, clock: int, history: int
+) -> tuple[int, int, Runs, list[int], list[tuple[int, list[int]]]]: ...
