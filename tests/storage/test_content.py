@@ -156,7 +156,7 @@ def test_data_flows_before_the_source_has_been_read(tmp_path):
 
 
 def test_blocks_that_outgrow_memory_wait_on_disk_or_come_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "SOFT_PAGES", 4)
+    monkeypatch.setattr(pool, "SOFT_PAGES", 8)
     assert air(update(tmp_path, {}, {"a": NOISE}, Link(0.1))) < 1.25
     monkeypatch.setattr(os, "fstatvfs", lambda _: os.statvfs_result([4096, 4096, 0, 0, 0] * 2))
     update(tmp_path / "no spool", {}, {"a": NOISE}, Link(0.1))
