@@ -20,7 +20,7 @@ from idnc_net.storage.sink.plan import Plan
 from idnc_net.storage.sink.rehearsal import confusion, folded, make_special
 from idnc_net.storage.sink.surplus import Doomed
 from idnc_net.storage.sink.volume import Volume
-from idnc_net.text import printable
+from idnc_net.text import printable, shortened
 
 # Beyond this many entries, one sync of the file system is quicker than one for each.
 _SYNC_EACH = 16
@@ -53,6 +53,7 @@ class Commit:
         self._undo: list[tuple[bytes, Callable[[], object]]] = []
         self._backups: dict[bytes, tuple[Volume, bytes]] = {}  # the old files, in staging
         self._touched: set[bytes] = set()  # folders whose entries changed
+        self._undisturbed: set[bytes] = set()  # folders where no name has appeared since the survey
         self._groups: dict[bytes, int] = {}  # the group that a setgid folder gives new entries
 
     def run(self) -> None:
@@ -76,6 +77,7 @@ class Commit:
             self._finish_part(item)
         if fresh and not self._few:
             self._sync_volumes()
+        self._find_undisturbed(fresh)
         self._respell()
         for path, status in self._doomed:
             self._delete(path, status)
@@ -105,6 +107,12 @@ class Commit:
         for item in folders:
             if not item.old and (group := self._groups.get(parent_of(item.path))) is not None:
                 self._groups[item.path] = group
+
+    def _find_undisturbed(self, fresh: list[Item]) -> None:
+        for folder in {parent_of(item.path) for item in fresh} & self._plan.folders.keys():
+            now = self._output.status(folder)
+            if now and now.st_ctime_ns == self._plan.folders[folder].st_ctime_ns:
+                self._undisturbed.add(folder)
 
     def _confirm_kept(self, item: Item) -> bool:
         """True if it needs other attributes."""
@@ -266,13 +274,16 @@ class Commit:
             folder, name = self._writing("create", item.path)
             with suppress(FileExistsError):
                 os.mkdir(name, 0o700, dir_fd=folder)
+                self._undisturbed.add(item.path)
                 self._undo.append((item.path, partial(self._remove_folder, item.path)))
 
     def _place(self, item: Item) -> None:
         path, volume = item.path, self._plan.volume_of(item.path)
         folder, name = self._writing("replace" if item.old else "create", path)
         backup = None
-        if item.old:  # a second name keeps the old file, so that the first is never missing
+        # A second name keeps the old file, so that the first is never missing. That file may
+        # also be one that another receiver has just called verified.
+        if item.old or volume.shared or parent_of(path) not in self._undisturbed:
             backup, staging = volume.scratch_name(), volume.staging.descriptor
             try:
                 os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
@@ -291,7 +302,7 @@ class Commit:
         """The new file becomes a part again, so that the next attempt need not fetch it."""
         volume = self._plan.volume_of(item.path)
         now, ours = self._output.status(item.path), item.part_status
-        if now and ours and volume.shared and now.st_ino != ours.st_ino:
+        if now and ours and (volume.shared or volume.native) and now.st_ino != ours.st_ino:
             raise TransferError("another receiver has put its copy there")
         if backup is None:
             self._move_out(volume, item.part, item.path)
@@ -400,15 +411,17 @@ class Commit:
             except (OSError, TransferError):
                 failed[path] = None
         for folder in sorted(self._touched & self._plan.folders.keys() - {b""}, reverse=True):
-            with suppress(OSError):
+            try:
                 self._restore(folder, Attributes(None, self._plan.folders[folder].st_mtime_ns))
+            except OSError:
+                failed[folder] = None
         for path, (volume, backup) in self._backups.items():
             if path not in failed:
                 with suppress(OSError):
                     os.unlink(backup, dir_fd=volume.staging.descriptor)
         if not failed:
             return "; the old state was put back" if self._undo else "; nothing was changed"
-        names = [self._output.shown(path) for path in failed]
+        names = [shortened(printable(path)) for path in failed]
         for name in names[_NAMES_SHOWN:]:
             self._plan.notices.append(Notice("not_put_back", f"{name} could not be put back"))
         more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""

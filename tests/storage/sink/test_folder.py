@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from idnc_net.errors import TransferError
-from idnc_net.storage.sink import plan, rehearsal, staging
+from idnc_net.storage.sink import commit, plan, rehearsal, staging
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.source.scan import scan
 from tests.storage.delivery import NOBODY, Delivery, Parcel, as_nobody, deliver, lay, listing
@@ -176,6 +176,22 @@ def test_a_commit_that_is_refused_midway_is_undone(public, out, monkeypatch):
         deliver(new, out)
     assert exact_snapshot(out) == before
     assert deliver(new, out).written == 0
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_an_undo_spares_what_another_receiver_has_completed(tmp_path, monkeypatch, exists):
+    def fail(_):
+        raise TransferError("the last step")
+
+    source, out = lay(tmp_path / "d", {"a": "1", "b/c": "2"}), tmp_path / "out"
+    lay(out, {"d/b/": ""} if exists else {})
+    with Delivery(source, out) as unlucky:
+        unlucky.fill()
+        deliver(source, out)
+        monkeypatch.setattr(commit.Commit, "_sync_names", fail)
+        with pytest.raises(TransferError, match=r"was put back$"):
+            unlucky.commit()
+    assert [(out / "d" / name).read_text() for name in ("a", "b/c")] == ["1", "2"]
 
 
 def test_files_that_cannot_be_replaced_are_named_at_once(public, out, mounts):
