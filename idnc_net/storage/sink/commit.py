@@ -67,17 +67,17 @@ class Commit:
 
     def _steps(self) -> None:
         items = self._plan.items
-        folders = [item for item in items if item.is_folder]
-        others = [item for item in items if not item.is_folder]
+        folders = [item for item in items if item.type == stat.S_IFDIR]
+        others = [item for item in items if item.type != stat.S_IFDIR]
         self._find_groups(folders)
         stale = [item for item in others if item.kept and self._confirm_kept(item)]
-        fresh = [item for item in others if not item.stays]
+        fresh = [item for item in others if not (item.old and item.stays)]
         for item in fresh:
             self._path = item.path
             self._finish_part(item)
         if fresh and not self._few:
             self._sync_volumes()
-        self._find_undisturbed(fresh)
+        self._find_undisturbed()
         self._respell()
         for path, status in self._doomed:
             self._delete(path, status)
@@ -108,17 +108,19 @@ class Commit:
             if not item.old and (group := self._groups.get(parent_of(item.path))) is not None:
                 self._groups[item.path] = group
 
-    def _find_undisturbed(self, fresh: list[Item]) -> None:
-        for folder in {parent_of(item.path) for item in fresh} & self._plan.folders.keys():
-            now = self._output.status(folder)
-            if now and now.st_ctime_ns == self._plan.folders[folder].st_ctime_ns:
+    def _find_undisturbed(self) -> None:
+        for folder, before in self._plan.folders.items():
+            self._path, now = folder, None
+            with suppress(PermissionError):
+                now = self._output.status(folder)
+            if now and now.st_ctime_ns == before.st_ctime_ns:
                 self._undisturbed.add(folder)
 
     def _confirm_kept(self, item: Item) -> bool:
         """True if it needs other attributes."""
         assert item.old
         self._path, old = item.path, item.old
-        now, volume = self._output.status(item.path), self._plan.volume_of(item.path)
+        now, volume = self._output.status(item.path), item.volume
         # Another receiver of the same transfer may have given it the sender's time meanwhile.
         if (
             now is None
@@ -135,10 +137,10 @@ class Commit:
         return item.traits is not None or not stamped
 
     def _finish_part(self, item: Item) -> None:
-        volume = self._plan.volume_of(item.path)
+        volume, left = item.volume, item.part_status
         staging = volume.staging
-        if not item.has_content:
-            item.part = volume.scratch_name()
+        if item.leader or item.size == 0:
+            item.part, item.part_status = volume.scratch_name(), None
             if item.leader:
                 self._link(item.leader, volume.node(item.part))
                 return
@@ -146,27 +148,37 @@ class Commit:
                 os.close(staging.open(item.part, os.O_WRONLY | os.O_CREAT | os.O_EXCL))
             else:
                 make_special(item, item.part, staging.descriptor)
-        node = Node(item.part, staging.descriptor, staging.path)
         try:
             status = os.lstat(item.part, dir_fd=staging.descriptor)
         except FileNotFoundError:
             raise lost_part(self._plan, item) from None
-        if item.has_content and not (
-            item.part_status
-            and volume.same_file(item.part_status, status)
-            and item.size in (None, status.st_size)
-            and stat.S_ISREG(status.st_mode)
+        if item.size != 0 and not (
+            left and volume.same_file(left, status) and item.size in (None, status.st_size)
         ):
+            raise lost_part(self._plan, item)
+        if stat.S_IFMT(status.st_mode) != item.type:
             raise lost_part(self._plan, item)
         if self._few and item.type == stat.S_IFREG:
             if not status.st_mode & stat.S_IRUSR:  # from an interrupted commit
                 os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
-                status = node.status()
+                status = volume.node(item.part).status()
             with closing(staging.open(item.part, os.O_RDONLY)) as descriptor:
                 self._stamp_part(item, Node(descriptor), status)
                 os.fsync(descriptor)
-        else:
-            self._stamp_part(item, node, status)
+        elif item.traits or self._groups or not self._is_ready(item, status):
+            self._stamp_part(item, volume.node(item.part), status)
+
+    def _is_ready(self, item: Item, status: os.stat_result) -> bool:
+        """The usual case among many files: the part has had its mode and time from the start."""
+        if (status.st_mode, status.st_mtime_ns) != (item.type | item.mode, item.mtime_ns):
+            return False
+        if not (old := item.old):
+            return True
+        try:
+            local = os.listxattr(self._output.path + b"/" + item.path, follow_symlinks=False)
+        except OSError:
+            return False
+        return not local and (old.st_uid, old.st_gid) == (status.st_uid, status.st_gid)
 
     def _link(self, leader: Item, new: Node) -> None:
         assert isinstance(new.file, bytes)
@@ -224,13 +236,7 @@ class Commit:
 
     def _move_in(self, volume: Volume, name: bytes, path: bytes) -> None:
         folder, real = self._output.at(path)
-        try:
-            os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
-        except PermissionError:  # another receiver may have just made the folder read-only
-            if not self._output.unlock(parent_of(path)):
-                raise
-            folder, real = self._output.at(path)
-            os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
+        os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
 
     def _move_out(self, volume: Volume, name: bytes, path: bytes) -> None:
         staging = volume.staging.descriptor
@@ -278,13 +284,17 @@ class Commit:
                 self._undo.append((item.path, partial(self._remove_folder, item.path)))
 
     def _place(self, item: Item) -> None:
-        path, volume = item.path, self._plan.volume_of(item.path)
-        folder, name = self._writing("replace" if item.old else "create", path)
-        backup = None
+        path, volume = item.path, item.volume
+        above, _, name = path.rpartition(b"/")
+        if above not in self._touched:
+            self._writing("create", path)
+        self._verb, self._path = "replace" if item.old else "create", path
+        folder = self._output.folder(above)
+        backup, staging = None, volume.staging.descriptor
         # A second name keeps the old file, so that the first is never missing. That file may
         # also be one that another receiver has just called verified.
-        if item.old or volume.shared or parent_of(path) not in self._undisturbed:
-            backup, staging = volume.scratch_name(), volume.staging.descriptor
+        if item.old or volume.shared or above not in self._undisturbed:
+            backup = volume.scratch_name()
             try:
                 os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
                 self._backups[path] = volume, backup
@@ -295,12 +305,16 @@ class Commit:
                     raise
                 backup = None
                 self._set_aside(volume, path)
-        self._move_in(volume, item.part, path)
+        try:
+            os.rename(item.part, name, src_dir_fd=staging, dst_dir_fd=folder)
+        except PermissionError:  # another receiver may have just made the folder read-only
+            self._output.unlock(above)
+            self._move_in(volume, item.part, path)
         self._undo.append((path, partial(self._take_back, item, backup)))
 
     def _take_back(self, item: Item, backup: bytes | None) -> None:
         """The new file becomes a part again, so that the next attempt need not fetch it."""
-        volume = self._plan.volume_of(item.path)
+        volume = item.volume
         now, ours = self._output.status(item.path), item.part_status
         if now and ours and (volume.shared or volume.native) and now.st_ino != ours.st_ino:
             raise TransferError("another receiver has put its copy there")
@@ -323,7 +337,7 @@ class Commit:
         if doubtful or not all(volume.native for volume in plan.volumes):
             for item in plan.items:
                 folder, _, name = item.path.rpartition(b"/")
-                if folder in doubtful or not plan.volume_of(item.path).native:
+                if folder in doubtful or not item.volume.native:
                     names[folder].add(name)
         for folder, wanted in names.items():
             if len(wanted) > 1 and folder in self._touched:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
-from idnc_net.storage.disk import Descriptors, closing, explained
+from idnc_net.storage.disk import Descriptors, explained
 from idnc_net.storage.format.manifest import Entry
 from idnc_net.storage.sink.commit import Commit, lost_part
 from idnc_net.storage.sink.items import Item, part_name
@@ -58,7 +58,7 @@ class FolderTarget(Target):
         return doomed
 
     def _open_part(self, item: Item, flags: int) -> int:
-        staging = self._plan.volume_of(item.path).staging
+        staging = item.volume.staging
         try:
             # Staging is private, and most parts that start with their mode need no chmod.
             return staging.open(item.part, flags, item.mode | 0o600)
@@ -72,7 +72,7 @@ class FolderTarget(Target):
         item = self._files[file]
         if item.kept:
             return self._output.open(item.path)
-        volume, before = self._plan.volume_of(item.path), item.part_status
+        volume, before = item.volume, item.part_status
         try:  # a part that is made a second time would lack what was verified
             descriptor = self._open_part(
                 item, os.O_RDWR | (0 if before else os.O_CREAT | os.O_EXCL)
@@ -96,23 +96,26 @@ class FolderTarget(Target):
     def _close_part(self, file: int, descriptor: int) -> None:
         """Note how the part was left, to recognise it later."""
         item = self._files[file]
-        with closing(descriptor):
+        try:
             if item.kept:
                 return
-            if not self._plan.volume_of(item.path).native:
-                with suppress(OSError):  # a server may set the time of a write much later
-                    os.utime(descriptor, ns=(time := item.mtime_ns or 0, time))
-            try:
-                item.part_status = status = os.fstat(descriptor)
-            except FileNotFoundError:
-                raise lost_part(self._plan, item) from None
-            if self._inodes.pop(file, status.st_ino) != status.st_ino:
-                raise lost_part(self._plan, item)
+            if (time := item.mtime_ns) is not None:
+                # Any later write then shows. If this is refused, the commit tries again.
+                try:  # noqa: SIM105 (three times as quick)
+                    os.utime(descriptor, ns=(time, time))
+                except OSError:
+                    pass
+            item.part_status = status = os.fstat(descriptor)
+        except FileNotFoundError:
+            raise lost_part(self._plan, item) from None
+        finally:
+            os.close(descriptor)
+        if self._inodes.pop(file, status.st_ino) != status.st_ino:
+            raise lost_part(self._plan, item)
 
     def descriptor(self, file: int) -> int:
-        for volume in self._plan.volumes:
-            if volume.opened:
-                volume.opened.confirm()
+        if (volume := self._files[file].volume).shared and volume.opened:
+            volume.opened.confirm()
         return self._descriptors.get(file)
 
     def open_current(self, file: int) -> int:
@@ -135,7 +138,7 @@ class FolderTarget(Target):
             descriptor = self._output.open(item.path)
         except (PermissionError, FileNotFoundError):
             return None
-        if not item.kept and not self._plan.volume_of(item.path).native:
+        if not item.kept and not item.volume.native:
             with suppress(OSError):  # another host may have replaced it since the survey
                 if stat.S_ISREG((status := os.fstat(descriptor)).st_mode):
                     item.old = status

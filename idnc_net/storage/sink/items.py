@@ -5,12 +5,16 @@ import stat
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from idnc_net.events import Notice
 from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import SPECIAL_BITS, Special, Traits
 from idnc_net.storage.format.manifest import MODE_MASK, Entry, Kind
 from idnc_net.storage.sink.attributes import SETS_ID, Attributes
+
+if TYPE_CHECKING:
+    from idnc_net.storage.sink.volume import Volume
 
 _TYPES = {
     Kind.FILE: stat.S_IFREG,
@@ -58,6 +62,7 @@ class Item:
     kept: bool = False  # the old one has the right content
     part: bytes = b""  # its name in staging
     part_status: os.stat_result | None = None  # as this receiver last left the part
+    volume: "Volume" = field(init=False)
 
     @property
     def is_folder(self) -> bool:

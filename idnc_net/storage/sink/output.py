@@ -41,6 +41,9 @@ class Output:
     def at(self, path: bytes) -> tuple[int, bytes]:
         """The descriptor of the path's folder, good until the next call, and its name there."""
         folder, _, name = path.rpartition(b"/")
+        return self.folder(folder), name or b"."
+
+    def folder(self, folder: bytes) -> int:
         if folder != self._folder:
             if not folder.startswith(self._folder + b"/"):
                 self.forget()
@@ -48,7 +51,7 @@ class Output:
                 below = join(self._folder, step), os.open(step, _STEP, dir_fd=self._descriptor)
                 self.forget()
                 self._folder, self._descriptor = below
-        return self._descriptor, name or b"."
+        return self._descriptor
 
     def forget(self) -> None:
         """Call when a folder was removed or renamed."""

@@ -55,7 +55,7 @@ class Plan:
             return {self.volumes[0]: found} if (found := list(items)) else {}
         groups = defaultdict(list)
         for item in items:
-            groups[self.volume_of(item.path)].append(item)
+            groups[item.volume].append(item)
         return groups
 
     def lose(self, kind: str, path: bytes, cause: OSError | str) -> None:
@@ -101,7 +101,8 @@ class Plan:
 
     def _look_up(self, item: Item) -> None:
         folder, _, name = item.path.rpartition(b"/")
-        volume, status = self._volume_in[folder], None
+        volume = item.volume = self._volume_in[folder]
+        status = None
         if folder == volume.root and folded(name) == STAGING_NAME:
             raise self._refusal("write", item.path, "the name is reserved")
         if folder in self.folders:
@@ -114,7 +115,7 @@ class Plan:
             self.clashes[item.path] = item
         else:
             item.old = status
-        if not item.is_folder:
+        if item.type != stat.S_IFDIR:
             item.part = part_name(item.path)
             if item.part in volume.staged:
                 item.part_status = volume.node(item.part).status()
@@ -127,7 +128,7 @@ class Plan:
         """Where case does not count, an entry may be there under another spelling."""
         found = defaultdict(set)
         for item in self.items:
-            if item.old and (self.policy.delete or not self.volume_of(item.path).native):
+            if item.old and (self.policy.delete or not item.volume.native):
                 folder, _, name = item.path.rpartition(b"/")
                 found[folder].add(name)
         for folder, names in found.items():
@@ -151,7 +152,7 @@ class Plan:
             if item.type in _DEVICES and not self.policy.trusted:
                 dropped.add(item)
             elif not self._same_special(item):
-                volume = self.volume_of(item.path)
+                volume = item.volume
                 if (volume, item.type) not in refusals:
                     refusals[volume, item.type] = Rehearsal(self.output, volume).refuses_type(item)
                 if error := refusals[volume, item.type]:
@@ -167,7 +168,7 @@ class Plan:
         for item in self.items:
             if item.is_folder or not item.traits or not (link := item.traits.link):
                 continue
-            volume = self.volume_of(item.path)
+            volume = item.volume
             if volumes.setdefault(link, volume) is not volume:
                 self.lose("hard links", item.path, "its other name is on another file system")
             kind = link, volume, item.type, item.size, item.target, item.device
@@ -206,7 +207,7 @@ class Plan:
             old = item.old
             if not old or item.is_folder or item.leader or stat.S_IFMT(old.st_mode) != item.type:
                 continue
-            item.restampable = old.st_nlink <= max(1, names[item, old.st_ino])
+            item.restampable = old.st_nlink <= 1 or old.st_nlink == names[item, old.st_ino]
             if not item.restampable and (old.st_dev, old.st_ino) not in claimed:
                 item.restampable = self._is_stamped(item, old)
                 if item.restampable and item.traits:  # the sender has its other names apart
@@ -242,7 +243,7 @@ class Plan:
         """Raise TransferError unless those items can be put in place, and fit."""
         written = [item for item in self.items if is_written(item)]
         for item in written:
-            if parent_of(item.path) in self.folders and item not in self._checked:
+            if item not in self._checked and item.path.rpartition(b"/")[0] in self.folders:
                 self.require_access(item.path, item.old, "replace" if item.old else "create")
                 self._checked.add(item)
         awaited = {item.part for item in self.items if item.part_status and not item.kept}

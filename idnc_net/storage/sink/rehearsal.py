@@ -22,6 +22,7 @@ from idnc_net.units import format_size
 _DOUBTFUL = re.compile(
     rb'[\0-\x1f"*:<>?\\|\x7f-\xff]|[. ]\Z|\A |\A(?i:con|prn|aux|nul|com\d|lpt\d)(?![^.])'
 )
+_PLAIN = re.compile(rb"(?!(?i:con|prn|aux|nul|com\d|lpt\d)\b)[\w.+-]+(?<!\.)").fullmatch
 # Every file system takes names and files up to these sizes.
 _SAFE_NAME, _SAFE_SIZE = 100, (1 << 31) - 1
 _NAME_ERRORS = errno.ENOENT, errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG
@@ -62,10 +63,10 @@ def _doubtful(items: Sequence[Item]) -> Iterator[Item]:
     tried: set[str | bytes] = set()
     longest = None
     for item in items:
-        name = _name(item)
+        name = item.path.rpartition(b"/")[2]
         if len(name) > _SAFE_NAME and (not longest or len(name) > len(_name(longest))):
             longest = item
-        if _DOUBTFUL.search(name):
+        if not _PLAIN(name):
             marks = {*os.fsdecode(name), *(mark.lower() for mark in _DOUBTFUL.findall(name))}
             if not marks <= tried:
                 tried |= marks

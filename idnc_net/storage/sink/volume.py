@@ -61,9 +61,13 @@ class Volume:
 
     def same_file(self, before: os.stat_result, now: os.stat_result) -> bool:
         """Whether a file was neither written nor replaced. FAT and some shares renumber theirs."""
-        return (before.st_size, before.st_mtime_ns) == (now.st_size, now.st_mtime_ns) and (
-            before.st_ino == now.st_ino
-            or (not self.native and before.st_ctime_ns == now.st_ctime_ns)
+        return (
+            before.st_size == now.st_size
+            and before.st_mtime_ns == now.st_mtime_ns
+            and (
+                before.st_ino == now.st_ino
+                or (not self.native and before.st_ctime_ns == now.st_ctime_ns)
+            )
         )
 
     def _has_holes(self) -> bool:

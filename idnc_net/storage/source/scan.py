@@ -106,7 +106,7 @@ class _Scanner:
     def add(self, origin: bytes, path: bytes) -> list[bytes]:
         """Add one entry, and return the names inside it."""
         tree, named, children = self.tree, b"/" not in path, []
-        if tree.extras.excludes.matches(path, folder=False):
+        if tree.extras.excludes.patterns and tree.extras.excludes.matches(path, folder=False):
             return []
         status = os.stat(origin, follow_symlinks=named)
         mode = status.st_mode & MODE_MASK
@@ -157,7 +157,8 @@ class _Scanner:
             link = self._links.setdefault(identity, len(self._links) + 1)
         xattrs: Xattrs | None
         try:
-            xattrs = tuple(sorted(read_xattrs(origin, follow=named).items()))
+            found = read_xattrs(origin, follow=named)
+            xattrs = tuple(sorted(found.items())) if found else ()
         except OSError:
             xattrs = None
         return Traits(status.st_uid, status.st_gid, status.st_mode & SPECIAL_BITS, link, xattrs)
