@@ -60,6 +60,10 @@ def satisfies(present: Attributes, wanted: Attributes) -> bool:
     return all(want is None or want == have for have, want in zip(present, wanted, strict=True))
 
 
+def ignore(kind: str, error: OSError) -> None:
+    """A `Refused` for attributes that the sender did not ask for."""
+
+
 def _tolerate(error: OSError, kind: str, refused: Refused) -> None:
     if error.errno not in _ATTRIBUTE_REFUSALS:
         raise error

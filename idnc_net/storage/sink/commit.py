@@ -4,7 +4,6 @@ import errno
 import os
 import stat
 import unicodedata
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -13,35 +12,23 @@ from idnc_net.errors import TransferError, describe
 from idnc_net.events import Notice
 from idnc_net.storage.disk import closing, sync_filesystem
 from idnc_net.storage.sink import attributes
-from idnc_net.storage.sink.attributes import REFUSALS, Attributes, Node
-from idnc_net.storage.sink.items import Item, inheritable
-from idnc_net.storage.sink.output import join, parent_of
+from idnc_net.storage.sink.attributes import REFUSALS, Attributes
+from idnc_net.storage.sink.items import Item
+from idnc_net.storage.sink.listing import confirm_names
+from idnc_net.storage.sink.parts import Finisher
 from idnc_net.storage.sink.plan import Plan
-from idnc_net.storage.sink.rehearsal import confusion, folded, make_special
 from idnc_net.storage.sink.surplus import Doomed
 from idnc_net.storage.sink.volume import Volume
 from idnc_net.text import printable, shortened
 
 # Beyond this many entries, one sync of the file system is quicker than one for each.
 _SYNC_EACH = 16
-# A listing can miss a name that another host is replacing at that moment.
-_LISTINGS = 3
 _NAMES_SHOWN = 5
 _NO_LINK = REFUSALS | {errno.EMLINK}
-_NOTHING = Attributes(None, None)
-
-
-def lost_part(plan: Plan, item: Item) -> TransferError:
-    path = plan.output.shown(item.path)
-    return TransferError(f"the partial data of {path} was removed or changed by something else")
 
 
 def _normal(name: bytes) -> str:
     return unicodedata.normalize("NFC", os.fsdecode(name))
-
-
-def _ignore(kind: str, error: OSError) -> None:
-    """What cannot be set was not changed before either."""
 
 
 class Commit:
@@ -50,11 +37,11 @@ class Commit:
         self._plan, self._output, self._doomed = plan, plan.output, doomed
         self._few = len(plan.items) + len(doomed) <= _SYNC_EACH
         self._verb, self._path = "write", b""  # the step under way
-        self._undo: list[tuple[bytes, Callable[[], object]]] = []
-        self._backups: dict[bytes, tuple[Volume, bytes]] = {}  # the old files, in staging
+        # An item that was placed, or a path and what undoes the step on it.
+        self._undo: list[Item | tuple[bytes, Callable[[], object]]] = []
+        self._backups: dict[bytes, bytes] = {}  # old files' second names, in staging
         self._touched: set[bytes] = set()  # folders whose entries changed
         self._undisturbed: set[bytes] = set()  # folders where no name has appeared since the survey
-        self._groups: dict[bytes, int] = {}  # the group that a setgid folder gives new entries
 
     def run(self) -> None:
         try:
@@ -69,12 +56,12 @@ class Commit:
         items = self._plan.items
         folders = [item for item in items if item.type == stat.S_IFDIR]
         others = [item for item in items if item.type != stat.S_IFDIR]
-        self._find_groups(folders)
         stale = [item for item in others if item.kept and self._confirm_kept(item)]
         fresh = [item for item in others if not (item.old and item.stays)]
+        finisher = Finisher(self._plan, self._refused, sync=self._few)
         for item in fresh:
             self._path = item.path
-            self._finish_part(item)
+            finisher.finish(item)
         if fresh and not self._few:
             self._sync_volumes()
         self._find_undisturbed()
@@ -86,12 +73,12 @@ class Commit:
         for item in fresh:
             self._place(item)
         self.changed |= bool(self._undo)
-        self._confirm_names()
+        self._verb, self._path = "list", b""
+        confirm_names(self._plan, self._touched)
         for item in stale:
             self._restamp(item)
-        for folder in sorted(
-            self._output.unlocked.keys() - {f.path for f in folders}, reverse=True
-        ):
+        unsent = self._output.unlocked.keys() - {item.path for item in folders}
+        for folder in sorted(unsent, reverse=True):
             self._relock(folder)
         for item in reversed(folders):
             self._restamp(item)
@@ -99,14 +86,6 @@ class Commit:
 
     def _refused(self, kind: str, error: OSError) -> None:
         self._plan.lose(kind, self._path, error)
-
-    def _find_groups(self, folders: list[Item]) -> None:
-        for path, status in self._plan.folders.items():
-            if status.st_mode & stat.S_ISGID:
-                self._groups[path] = status.st_gid
-        for item in folders:
-            if not item.old and (group := self._groups.get(parent_of(item.path))) is not None:
-                self._groups[item.path] = group
 
     def _find_undisturbed(self) -> None:
         for folder, before in self._plan.folders.items():
@@ -135,81 +114,6 @@ class Commit:
             return False
         stamped = (now.st_mode & 0o777, now.st_mtime_ns) == (item.mode, item.mtime_ns)
         return item.traits is not None or not stamped
-
-    def _finish_part(self, item: Item) -> None:
-        volume, left = item.volume, item.part_status
-        staging = volume.staging
-        if item.leader or item.size == 0:
-            item.part, item.part_status = volume.scratch_name(), None
-            if item.leader:
-                self._link(item.leader, volume.node(item.part))
-                return
-            if item.type == stat.S_IFREG:
-                os.close(staging.open(item.part, os.O_WRONLY | os.O_CREAT | os.O_EXCL))
-            else:
-                make_special(item, item.part, staging.descriptor)
-        try:
-            status = os.lstat(item.part, dir_fd=staging.descriptor)
-        except FileNotFoundError:
-            raise lost_part(self._plan, item) from None
-        if item.size != 0 and not (
-            left and volume.same_file(left, status) and item.size in (None, status.st_size)
-        ):
-            raise lost_part(self._plan, item)
-        if stat.S_IFMT(status.st_mode) != item.type:
-            raise lost_part(self._plan, item)
-        if self._few and item.type == stat.S_IFREG:
-            if not status.st_mode & stat.S_IRUSR:  # from an interrupted commit
-                os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
-                status = volume.node(item.part).status()
-            with closing(staging.open(item.part, os.O_RDONLY)) as descriptor:
-                self._stamp_part(item, Node(descriptor), status)
-                os.fsync(descriptor)
-        elif item.traits or self._groups or not self._is_ready(item, status):
-            self._stamp_part(item, volume.node(item.part), status)
-
-    def _is_ready(self, item: Item, status: os.stat_result) -> bool:
-        """The usual case among many files: the part has had its mode and time from the start."""
-        if (status.st_mode, status.st_mtime_ns) != (item.type | item.mode, item.mtime_ns):
-            return False
-        if not (old := item.old):
-            return True
-        try:
-            local = os.listxattr(self._output.path + b"/" + item.path, follow_symlinks=False)
-        except OSError:
-            return False
-        return not local and (old.st_uid, old.st_gid) == (status.st_uid, status.st_gid)
-
-    def _link(self, leader: Item, new: Node) -> None:
-        assert isinstance(new.file, bytes)
-        folder, name = self._output.at(leader.path) if leader.kept else (new.folder, leader.part)
-        os.link(name, new.file, src_dir_fd=folder, dst_dir_fd=new.folder, follow_symlinks=False)
-
-    def _stamp_part(self, item: Item, node: Node, status: os.stat_result) -> None:
-        if item.traits:
-            present = _NOTHING._replace(xattrs=inheritable(node.xattrs()))
-            wanted = item.attributes(present, self._plan.policy.trusted)
-        else:
-            if item.old or self._groups:
-                status = self._inherit(item, node, status)
-            wanted = Attributes(None if item.target else item.mode, item.mtime_ns)
-        attributes.apply(node, status, wanted, self._refused)
-
-    def _inherit(self, item: Item, node: Node, status: os.stat_result) -> os.stat_result:
-        """Owners and extended attributes did not travel, so the local ones hold."""
-        folder, old = parent_of(item.path), item.old
-        owner, xattrs = (status.st_uid, self._groups.get(folder, status.st_gid)), None
-        # Where anyone may write, anyone may have put the old file there in order to own the new.
-        if old and stat.S_IFMT(old.st_mode) == item.type:
-            above = self._plan.folders.get(folder)
-            if above and not above.st_mode & stat.S_IWOTH:
-                owner = status.st_uid if os.geteuid() else old.st_uid, old.st_gid
-                with suppress(FileNotFoundError):
-                    xattrs = inheritable(self._output.named(item.path).xattrs()) or None
-        if not xattrs and owner == (status.st_uid, status.st_gid):
-            return status
-        attributes.apply(node, status, Attributes(None, None, owner, xattrs), _ignore)
-        return node.status()
 
     def _writing(self, verb: str, path: bytes) -> tuple[int, bytes]:
         """Begin a step that changes an entry of a folder."""
@@ -249,7 +153,6 @@ class Commit:
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
         with suppress(FileNotFoundError):
             self._move_out(volume, backup := volume.scratch_name(), path)
-            self._backups[path] = volume, backup
             self._undo.append((path, partial(self._move_in, volume, backup, path)))
 
     def _delete(self, path: bytes, status: os.stat_result) -> None:
@@ -290,31 +193,30 @@ class Commit:
             self._writing("create", path)
         self._verb, self._path = "replace" if item.old else "create", path
         folder = self._output.folder(above)
-        backup, staging = None, volume.staging.descriptor
+        staging = volume.staging.descriptor
         # A second name keeps the old file, so that the first is never missing. That file may
         # also be one that another receiver has just called verified.
         if item.old or volume.shared or above not in self._undisturbed:
             backup = volume.scratch_name()
             try:
                 os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
-                self._backups[path] = volume, backup
+                self._backups[path] = backup
             except FileNotFoundError:
-                backup = None
+                pass
             except OSError as error:
                 if error.errno not in _NO_LINK:
                     raise
-                backup = None
                 self._set_aside(volume, path)
         try:
             os.rename(item.part, name, src_dir_fd=staging, dst_dir_fd=folder)
         except PermissionError:  # another receiver may have just made the folder read-only
             self._output.unlock(above)
             self._move_in(volume, item.part, path)
-        self._undo.append((path, partial(self._take_back, item, backup)))
+        self._undo.append(item)
 
-    def _take_back(self, item: Item, backup: bytes | None) -> None:
+    def _take_back(self, item: Item) -> None:
         """The new file becomes a part again, so that the next attempt need not fetch it."""
-        volume = item.volume
+        volume, backup = item.volume, self._backups.get(item.path)
         now, ours = self._output.status(item.path), item.part_status
         if now and ours and (volume.shared or volume.native) and now.st_ino != ours.st_ino:
             raise TransferError("another receiver has put its copy there")
@@ -329,40 +231,6 @@ class Commit:
         except OSError:
             os.unlink(item.part, dir_fd=volume.staging.descriptor)  # no part may have a real name
             raise
-
-    def _confirm_names(self) -> None:
-        """A folder can confuse names that staging told apart, as FAT's short names do."""
-        plan, names = self._plan, defaultdict(set)
-        doubtful = {parent_of(group[0].path) for group in plan.lookalikes}
-        if doubtful or not all(volume.native for volume in plan.volumes):
-            for item in plan.items:
-                folder, _, name = item.path.rpartition(b"/")
-                if folder in doubtful or not item.volume.native:
-                    names[folder].add(name)
-        for folder, wanted in names.items():
-            if len(wanted) > 1 and folder in self._touched:
-                self._verb, self._path = "list", folder
-                with suppress(PermissionError):
-                    self._confirm_listed(folder, wanted)
-
-    def _confirm_listed(self, folder: bytes, wanted: set[bytes]) -> None:
-        missing = wanted
-        for _ in range(_LISTINGS):
-            listed = self._output.names(folder)
-            if not (missing := missing - listed):
-                return
-        respelled = [folded(name) for name in listed - wanted]
-        for name in sorted(missing):
-            if folded(name) in respelled:
-                respelled.remove(folded(name))
-                continue
-            path = join(folder, name)
-            for other in wanted - {name}:
-                if folded(other) == folded(name):
-                    raise confusion(self._output, join(folder, other), path)
-            raise TransferError(
-                f"this file system takes {self._output.shown(path)} for another name"
-            )
 
     def _relock(self, folder: bytes) -> None:
         self._verb, self._path = "set the mode of", folder
@@ -399,7 +267,7 @@ class Commit:
     def _restore(self, path: bytes, before: Attributes) -> None:
         if status := self._output.status(path):
             with self._output.node(path, status.st_mode) as node:
-                attributes.apply(node, status, before, _ignore)
+                attributes.apply(node, status, before, attributes.ignore)
 
     def _sync_volumes(self) -> None:
         for volume in self._plan.volumes:
@@ -419,7 +287,10 @@ class Commit:
     def _roll_back(self) -> str:
         """Undo all that can be undone, and return the end of the message."""
         failed: dict[bytes, None] = {}
-        for path, undo in reversed(self._undo):
+        for step in reversed(self._undo):
+            path, undo = (
+                (step.path, partial(self._take_back, step)) if isinstance(step, Item) else step
+            )
             try:
                 undo()
             except (OSError, TransferError):
@@ -429,10 +300,9 @@ class Commit:
                 self._restore(folder, Attributes(None, self._plan.folders[folder].st_mtime_ns))
             except OSError:
                 failed[folder] = None
-        for path, (volume, backup) in self._backups.items():
-            if path not in failed:
-                with suppress(OSError):
-                    os.unlink(backup, dir_fd=volume.staging.descriptor)
+        for path in self._backups.keys() - failed.keys():
+            with suppress(OSError):
+                os.unlink(self._backups[path], dir_fd=self._plan.volume_of(path).staging.descriptor)
         if not failed:
             return "; the old state was put back" if self._undo else "; nothing was changed"
         names = [shortened(printable(path)) for path in failed]

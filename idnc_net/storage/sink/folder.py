@@ -7,17 +7,13 @@ from contextlib import suppress
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
-from idnc_net.storage.format.manifest import Entry
-from idnc_net.storage.sink.commit import Commit, lost_part
-from idnc_net.storage.sink.items import Item, part_name
+from idnc_net.storage.sink.commit import Commit
+from idnc_net.storage.sink.items import Item
+from idnc_net.storage.sink.parts import lost_part
 from idnc_net.storage.sink.plan import Plan
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.storage.sink.surplus import Doomed, Surplus
 from idnc_net.storage.sink.targets import Target
-
-
-def _part_name(entry: Entry) -> bytes:
-    return part_name(entry.path)
 
 
 class FolderTarget(Target):
