@@ -1,4 +1,4 @@
-"""Fuzzes the parsers and both state machines with atheris. By default, a quick seeded run."""
+"""Fuzzes the parsers and the state machines with atheris. By default, a quick seeded run."""
 
 import argparse
 import importlib
@@ -21,8 +21,8 @@ from idnc_net.text import read_bytes
 
 TOOLS = Path(__file__).resolve().parent
 FINDINGS = TOOLS.parent / "build" / "fuzz"
-# Inputs in the quick run: under ten seconds for each target.
-QUICK_RUNS = {"receiver": 400, "sender": 300, "parsers": 20_000}
+# Inputs in the quick run: under fifteen seconds for each target.
+QUICK_RUNS = {"receiver": 400, "sender": 300, "one_way": 400, "parsers": 20_000}
 # Random inputs to start from. Grown from nothing, they would take minutes to get this long.
 FIRST_INPUTS, MAX_INPUT = 100, 2048
 # An input takes milliseconds and the process about 150 MB, so these mean "unbounded".

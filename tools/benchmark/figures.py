@@ -5,7 +5,7 @@ import statistics
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from benchmark.rows import Row
+from benchmark.rows import ONE_WAY, Row
 from idnc_net.errors import UsageError
 from idnc_net.testbed.results import Result
 
@@ -35,10 +35,12 @@ class Figures:
 
 
 def sample(row: Row, result: Result) -> dict[str, float]:
-    sent = result.sender.sent_bytes
+    sent, seconds = result.sender.sent_bytes, result.seconds
+    if result.tool == ONE_WAY:  # its sender's exit confirms nothing
+        seconds = max(seconds, *(receiver.finished or 0 for receiver in result.receivers))
     measures = {
         "size": result.size,
-        "seconds": result.seconds,
+        "seconds": seconds,
         "megabytes": sent / 1e6,
         "air": sent / result.size,
         "feedback": result.feedback_bytes / result.size,
@@ -49,7 +51,7 @@ def sample(row: Row, result: Result) -> dict[str, float]:
     }
     if rate := row.cap or row.port_rate:
         measures["wire_time"] = sent * 8 / rate
-        measures["over_wire_time"] = result.seconds / measures["wire_time"]
+        measures["over_wire_time"] = seconds / measures["wire_time"]
     return measures
 
 

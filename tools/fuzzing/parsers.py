@@ -12,8 +12,9 @@ from fuzzing import forgery
 from fuzzing.checks import check_text, reached, require
 from fuzzing.choices import EDGES, Choices
 from idnc_net.errors import TransferError
+from idnc_net.protocol import absorbing
 from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.receiver import cache
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed
 from idnc_net.protocol.wire.messages import (
@@ -71,10 +72,9 @@ def _datagrams(choices: Choices) -> None:
     )
     datagrams = [_encoding(choices, bytes(each)) for each in plain.datagrams() + coded.datagrams()]
     slots, results = choices.below(5), []
-    for absorb in (cache.absorb, cache.portable_absorb):
-        memory, tags = bytearray(slots * size + 1), bytearray(slots * 8)
-        taken = absorb(datagrams, 0, size, memoryview(memory), memoryview(tags).cast("q"))
-        results.append((taken, memory, tags))
+    for absorb in (absorbing.absorb, absorbing.portable_absorb):
+        tables = Cache(size, slots).tables
+        results.append((absorb(datagrams, 0, tables, 1, 2), [bytes(t) for t in tables[2:-1]]))
     require(results[0] == results[1], "the compiled and the portable loop disagree")
     with suppress(Malformed):
         require(

@@ -15,7 +15,7 @@ _TESTS = (
     "tests/coding/test_linear.py",
     "tests/coding/test_xor.py",
     "tests/coding/test_schedulers.py",
-    "tests/protocol/receiver/test_cache.py",
+    "tests/protocol/test_cache.py",
 )
 # The first needs a package that is not installed here. The second starts a Python outside QEMU.
 _LEFT_OUT = "not galois and not without_the_compiled_modules"
