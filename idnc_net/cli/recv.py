@@ -120,7 +120,8 @@ def _run(argv: list[str] | None) -> int:
     check_range("hook-timeout", arguments.hook_timeout, 0.1)
     if arguments.to == "-" and arguments.json:
         raise UsageError("--json and --to - both need stdout")
-    return serve(partial(_receive, arguments), daemon=not arguments.once and arguments.to is None)
+    once = arguments.once or arguments.to is not None
+    return serve(partial(_receive, arguments), daemon=lambda: not once)
 
 
 def main(argv: list[str] | None = None) -> int:

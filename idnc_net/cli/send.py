@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections import deque
 from functools import partial
 
 import idnc_net
@@ -69,13 +70,15 @@ def _parser() -> Parser:
     return parser
 
 
-async def _send(arguments: argparse.Namespace) -> int:
+async def _send(arguments: argparse.Namespace, outcomes: deque[bool]) -> int:
     with reporting(PROGRAM, arguments) as emit:
 
         def on_event(event: idnc_net.Event) -> None:
             emit(event)
             if isinstance(event, idnc_net.Offered):
                 notify("READY=1")
+            elif isinstance(event, idnc_net.Summary):
+                outcomes.append(event.ok)
 
         options = flags.keywords(arguments, SendOptions)
         if arguments.paths:
@@ -93,7 +96,13 @@ def _run(argv: list[str] | None) -> int:
         raise UsageError("--dry-run does not go with --watch: name the folder as a path")
     if not arguments.one_way and arguments.expect_loss is not None:
         raise UsageError("--expect-loss works only with --one-way")
-    return serve(partial(_send, arguments), daemon=not arguments.paths)
+    outcomes: deque[bool] = deque(maxlen=1)
+
+    def daemon() -> bool:
+        """Endless rounds end by being stopped, which is a success once one round was whole."""
+        return not arguments.paths or (arguments.rounds == 0 and any(outcomes))
+
+    return serve(partial(_send, arguments, outcomes), daemon=daemon)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -20,16 +20,16 @@ def notify(state: str) -> None:
             sock.sendto(state.encode(), "\0" + path[1:] if path.startswith("@") else path)
 
 
-def serve(body: Callable[[], Coroutine[Any, Any, int]], *, daemon: bool) -> int:
+def serve(body: Callable[[], Coroutine[Any, Any, int]], *, daemon: Callable[[], bool]) -> int:
     """SIGTERM is how a daemon normally ends. Anything else that is stopped was interrupted."""
-    code = EXIT_INTERRUPTED
+    terminated = False
 
     async def main() -> int:
         task = asyncio.create_task(body())
 
         def stop(number: int) -> None:
-            nonlocal code
-            code = EXIT_OK if daemon and number == signal.SIGTERM else EXIT_INTERRUPTED
+            nonlocal terminated
+            terminated = number == signal.SIGTERM
             notify("STOPPING=1")
             task.cancel()
 
@@ -37,6 +37,6 @@ def serve(body: Callable[[], Coroutine[Any, Any, int]], *, daemon: bool) -> int:
             asyncio.get_running_loop().add_signal_handler(number, stop, number)
         with suppress(asyncio.CancelledError):
             return await task
-        return code
+        return EXIT_OK if terminated and daemon() else EXIT_INTERRUPTED
 
     return uvloop.run(main())
