@@ -2,6 +2,7 @@
 
 import os
 import time
+from concurrent.futures import Future
 from random import Random
 
 import pytest
@@ -9,12 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.events import Completed
+from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage.format import compression, frame_cache
 from idnc_net.storage.sink import pool
 from tests.storage.transfers import content, receiver, text
 from tests.trees import snapshot
-from tests.virtual import World, air, of_kind, random_bytes
+from tests.virtual import World, air, notices, of_kind, random_bytes
 
 NOISE = random_bytes(6_000_000)
 
@@ -205,3 +207,33 @@ def test_any_old_state_ends_as_an_exact_copy(tmp_path_factory, seed):
     assert world.send(content(root / "in/d", block_size=random.choice([512, 1400, 8900]))).ok
     assert all(snapshot(root / f"r{n}/d") == snapshot(root / "in/d") for n in range(3))
     assert (root / "pipe").read_bytes() == new[piped]
+
+
+def test_only_changed_content_is_a_change(tmp_path):
+    path, world = write(tmp_path, {"a": NOISE}) / "a", World()
+    host = receiver(world, tmp_path / "out")
+    world.offer(content(path), rate=20e6)
+    world.run(5, lambda: host.stores and host.stores[0].done_bytes)
+    path.chmod(0o600)
+    world.run(world.now + 0.5)
+    (write(tmp_path, {"same": NOISE}) / "same").rename(path)
+    assert world.finish().ok
+
+
+def test_a_disk_that_blocks_is_named_and_its_receiver_keeps_answering(tmp_path):
+    class Freezing(Inline):
+        def submit(self, function):
+            if not frozen or waiting:
+                return super().submit(function)
+            waiting.append((Future(), function))
+            return waiting[0][0]
+
+    path, world, frozen, waiting = write(tmp_path, {"a": NOISE}) / "a", World(), [], []
+    host = receiver(world, tmp_path / "out", workers=Freezing())
+    world.offer(content(path), rate=20e6, timeout=3)
+    world.at(1, lambda: frozen.append(True))
+    world.at(45, lambda: waiting[0][0].set_result(waiting[0][1]()))
+    assert world.finish().ok
+    for events in (host.events, world.sender_events):
+        assert list(notices(events)) == ["disk_stalled"]
+        assert str(tmp_path)[:40] in notices(events)["disk_stalled"][1]

@@ -201,6 +201,18 @@ def test_a_restarted_sender_resumes(tmp_path, files, image, changed):
     assert fetched(host) <= (0.55 if changed else 0.45)
 
 
+def test_partial_data_of_format_1_counts_even_between_its_holes(tmp_path, image):
+    world = World()
+    victim = world.on_disk(tmp_path / "out", Link(0.1), name="pc")
+    world.offer(content(image, format=1), rate=20e6)
+    run_to(world, victim, 0.6)
+    world.kill(victim)
+    again = world.on_disk(tmp_path / "out", name="pc")
+    assert world.send(content(image), receivers=1).ok
+    assert (tmp_path / "out/image").read_bytes() == DATA
+    assert fetched(again) <= 0.52
+
+
 def test_stale_partial_data_is_cleared_but_not_while_in_use(tmp_path):
     output, long_ago = os.fsencode(tmp_path), time.time() - staging.STALE_SECONDS - 60
     slots = {name: staging.Staging(output, name) for name in (b"stale", b"fresh", b"in use")}

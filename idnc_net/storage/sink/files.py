@@ -15,6 +15,7 @@ from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
+from idnc_net.storage.legacy.written import Written
 from idnc_net.storage.sink.assembler import Context
 from idnc_net.storage.sink.copy import CopyReader
 from idnc_net.storage.sink.framed import FramedAssembler
@@ -44,6 +45,8 @@ class FileAssembler(FramedAssembler):
             self._spool = Spool(target.staging, transfer, size, context.cache.page_blocks)
         super().__init__(context, target, outline, signing, self._spool)
         self._placer = Placer(context, target, outline, self._catalog)
+        journal = target.staging.load() if target.staging else None
+        self._written = Written(journal, outline.entries) if journal else None
         self._reader = CopyReader(target, self._placer.unchanged)
         self._remade = FrameCache(self._catalog, size, _REMADE_BYTES, self._read_extent)
         # With nothing to compare, no time is lost in telling the sender chunk by chunk.
@@ -136,12 +139,22 @@ class FileAssembler(FramedAssembler):
                 if not self._blind:
                     blocks.fill(*span, WANTS)
                 self._pool.recall(*span)
+                self._recall_written(frame)
                 self._wanted.add(frame.number)
                 self._queue_if_whole(frame)
             else:
                 self._pool.release(*span)
                 blocks.fill(*span, HAS if self._can_remake(frame) else LACKS)
                 self._store.revision += 1
+
+    def _recall_written(self, frame: Frame) -> None:
+        if self._written and frame.packing.level == compression.STORED:
+            size, blocks = self._context.offer.block_size, self._store.blocks
+            for index, extents in self._written.blocks(self._catalog.extents(frame.chunks), size):
+                with suppress(OSError):
+                    data = b"".join(map(self._read_extent, extents)).ljust(size, b"\0")
+                    if blocks.get(frame.first_block + index) == WANTS:
+                        self._pool.write(frame.first_block + index, memoryview(data))
 
     def _ask(self) -> None:
         catalog, placer = self._catalog, self._placer
