@@ -22,6 +22,8 @@ Pick = Callable[[State, int], list[int]]
 class Scheduler:
     """Chooses which packets to XOR. Get one from `make_scheduler`."""
 
+    linear = False  # losses are repaired with linear combinations, and XORs serve only the rest
+
     def __init__(self, pick: Pick) -> None:
         self._pick = pick
         self.fallbacks = 0  # picks for which an exact search ran out of budget
@@ -102,7 +104,7 @@ def make_scheduler(
 ) -> Scheduler:
     """The policy called `name`: one of NAMES, or `package.module:function`.
 
-    With `realtime`, an exact search that would take long falls back to `mwvs`.
+    With `realtime`, an exact search that would take long falls back to `mwvs`, and `rnc` is a name.
     """
     if not 0 <= norm <= MAX_NORM:
         raise ValueError(f"the norm must be between 0 and {MAX_NORM}, not {norm:g}")
@@ -118,7 +120,12 @@ def make_scheduler(
     if name == "uncoded":
         return Scheduler(baselines.pick_uncoded)
     if name == "rnc":
-        raise ValueError("rnc is a bound that only idnc-sim run computes: it picks no XOR")
+        if not realtime:
+            raise ValueError("rnc is a bound that only idnc-sim run computes: it picks no XOR")
+        scheduler = _Search(norm, greedy=False)
+        scheduler.linear = True
+        return scheduler
     if ":" in name:
         return Scheduler(CustomPolicy(name))
-    raise ValueError(f"unknown policy {name!r}: use {', '.join(NAMES)} or package.module:function")
+    names = ", ".join(WIRE_NAMES if realtime else NAMES)
+    raise ValueError(f"unknown policy {name!r}: use {names} or package.module:function")

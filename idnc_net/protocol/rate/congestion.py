@@ -18,13 +18,13 @@ _MIN_TARGET_QUEUE = 0.0015
 _STEERING = 0.1
 # A long round trip may be TCP's queue, and a flow that adds little to it gets little of the link.
 # So at first the queue may grow by this share of the round trip, through a few overflows: one
-# for each so many seconds of it, because TCP then takes longer to win back what it gave up.
-_CONTEST_QUEUE, _CONTESTS, _CONTEST_SECONDS = 0.6, 3, 0.025
+# at this length, two at four times that. Behind a short queue, probing alone soon wins a share.
+_CONTEST_QUEUE, _CONTESTS, _CONTEST_SECONDS = 0.6, 3, 0.03
 # A flow that fills the queue regardless, as TCP does, pushes us down to this share of the most
 # that the link was seen to carry, and no further.
 _LEAST_SHARE = 0.5
 # An overflow cuts the rate a little less than it cuts TCP's. A trial stays just clear of it.
-_CUT, _TRIAL_CUT = 0.8, 0.95
+_CUT, _TRIAL_CUT = 0.75, 0.95
 # Enough packets to place a loss rate within about two points.
 _TRIAL_PACKETS = 300
 # A trial without any loss need not last longer than this.
@@ -179,7 +179,7 @@ class Congestion:
 
     def _steer(self, sample: Sample, target: float, now: float) -> None:
         queue, tolerated = sample.standing_queue, _CONTEST_QUEUE * sample.rtt
-        contests = min(_CONTESTS, sample.rtt / _CONTEST_SECONDS)
+        contests = min(_CONTESTS, sqrt(sample.rtt / _CONTEST_SECONDS))
         contesting = self._contests < contests and tolerated > _TARGET_QUEUE
         if queue > target / 2:
             if sample.paused:

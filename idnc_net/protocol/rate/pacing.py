@@ -1,16 +1,13 @@
 """The group's one sending rate and window, and who is too slow to have a say in them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
+from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.wire.messages import Ack
 from idnc_net.protocol.wire.timers import ack_period
-
-if TYPE_CHECKING:
-    from idnc_net.protocol.sender.peer import Peer
 
 # Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
 _INITIAL_RATE = 20e6 / 8
@@ -31,8 +28,35 @@ _DRAIN_PERIOD, _DRAIN_SECONDS = 10.0, 0.05
 _COVERED_GAP = 0.004
 # Packets that may go before any has been seen to arrive. The link may be a very slow one.
 _FIRST_WINDOW = 32
+# A receiver with no room gets a few packets now and then: one may be what it is waiting for.
+_PROBE_PERIOD, _PROBE_PACKETS = 0.25, 4
 # The achieved rate is taken over many bursts.
 _METER_SECONDS = 0.04
+# Under a cap there is little to steer, so unprompted ACKs of about so many bytes get this share of
+# it. Longer periods would be slow to show a new bottleneck.
+_ACK_BYTES, _ACK_SHARE, _LONGEST_PERIOD = 100, 0.003, 0.75
+# A smaller group has little feedback to save, and gains more from quick reactions.
+_SPARING_PEERS = 8
+
+
+class Paced(Protocol):
+    """What pacing needs to know of a peer."""
+
+    path: Path
+    ack: Ack
+    heard_at: float
+    dropped_at: float
+    room_share: float
+
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    from idnc_net.protocol.sender.peer import Peer
+
+    P = typing_extensions.TypeVar("P", bound=Paced, default="Peer")
+else:
+    P = TypeVar("P", bound=Paced)
 
 
 @dataclass
@@ -42,20 +66,25 @@ class _Record:
     stalled: bool = False
     behind_at: float = -inf
     paced_at: float = inf
+    probed_at: float = -inf
 
 
-class Pacer:
-    def __init__(self, cap: float, packet_size: int, in_step: bool, now: float) -> None:
+class Pacer(Generic[P]):
+    def __init__(
+        self, cap: float, packet_size: int, in_step: bool, now: float, timeout: float = inf
+    ) -> None:
         self.rate = _INITIAL_RATE if cap == inf else min(cap, _INITIAL_CAPPED_RATE)
         self.window_end = 0  # the first transmission number that must wait for more feedback
-        self.pacing: list[Peer] = []
+        self.pacing: list[P] = []
         self.rtt = 0.0
         self.period = ack_period(0)  # between a receiver's unprompted ACKs
+        self.sparing = False  # that is longer than receivers would choose
+        self._longest_period = min(_LONGEST_PERIOD, timeout / 8)
         self.cap = cap
         self._packet_size = packet_size
         self._in_step = in_step
-        self._records: dict[Peer, _Record] = {}
-        self._ends: dict[Peer, int] = {}
+        self._records: dict[P, _Record] = {}
+        self._ends: dict[P, int] = {}
         self._began = self._reviewed = self._grew_at = now
         self._meter = (now, 0)
         self._achieved = self._peak = self._milestone = 0.0
@@ -64,17 +93,15 @@ class Pacer:
     def capped(self) -> bool:
         return self.rate == self.cap
 
-    def blockers(self, seq: int) -> list[Peer]:
+    def blockers(self, seq: int) -> list[P]:
         """Those whose windows end before this transmission."""
         return [peer for peer in self.pacing if self._ends[peer] <= seq]
 
-    def left_out_for(self, peer: Peer, now: float) -> float:
+    def left_out_for(self, peer: P, now: float) -> float:
         """How long a receiver has not set the pace."""
         return now - self._records[peer].paced_at
 
-    def review(
-        self, peers: Sequence[Peer], seq: int, wire_bytes: int, gap: float, now: float
-    ) -> None:
+    def review(self, peers: Sequence[P], seq: int, wire_bytes: int, gap: float, now: float) -> None:
         """`peers` are those that need blocks; `seq` is the next transmission number."""
         elapsed, self._reviewed = now - self._reviewed, now
         self._measure(wire_bytes, now)
@@ -82,7 +109,7 @@ class Pacer:
             peer: self._records.get(peer) or _Record(paced_at=now) for peer in peers
         }
         self.pacing = list(peers)
-        period = self.period = ack_period(gap)
+        period = self._choose_period(len(peers), gap)
         if not self._in_step and len(peers) > 1:
             self._judge_links(peers, gap, now)
             heard = [
@@ -101,12 +128,19 @@ class Pacer:
         if (now - self._began) % _DRAIN_PERIOD > _DRAIN_PERIOD - _DRAIN_SECONDS:
             allowed /= 2
         self.rate = min(self.cap, allowed)
-        ends = self._window_ends(peers, gap)
+        ends = self._window_ends(peers, gap, now)
         self.window_end = min(ends[peer] for peer in self.pacing)
-        self._ends = ends
         self._judge_windows(ends, seq, elapsed, now)
+        self._ends = ends
         for peer in self.pacing:
             records[peer].paced_at = now
+
+    def _choose_period(self, peers: int, gap: float) -> float:
+        spare = min(self._longest_period, peers * _ACK_BYTES / (_ACK_SHARE * self.rate))
+        steady = self.capped and not self._in_step
+        self.sparing = steady and peers >= _SPARING_PEERS and spare > ack_period(gap)
+        self.period = spare if self.sparing else ack_period(gap)
+        return self.period
 
     def _measure(self, wire_bytes: int, now: float) -> None:
         since, bytes_then = self._meter
@@ -117,7 +151,7 @@ class Pacer:
             if self._peak > 1.25 * self._milestone:
                 self._milestone, self._grew_at = self._peak, now
 
-    def _judge_links(self, peers: Sequence[Peer], gap: float, now: float) -> None:
+    def _judge_links(self, peers: Sequence[P], gap: float, now: float) -> None:
         typical = sorted(peer.path.capacity for peer in peers)[len(peers) // 2]
         ramping = now - self._grew_at < _RAMP_PATIENCE + 4 * (self.rtt + gap)
         reference = min(self.cap, typical, inf if ramping else self._peak)
@@ -125,33 +159,45 @@ class Pacer:
             record = self._records[peer]
             record.slow = peer.path.capacity * (_RECOVERED if record.slow else _SLOW) < reference
 
-    def _window_ends(self, peers: Sequence[Peer], gap: float) -> dict[Peer, int]:
+    def _window_ends(self, peers: Sequence[P], gap: float, now: float) -> dict[P, int]:
         """A receiver may be sent what its socket holds, plus what is on the way."""
         flowing = min(self.rate, self._peak) / self._packet_size
         on_the_way = flowing * max(0.0, self.rtt - 0.001)
         unreported = flowing * 16 * max(0.0, gap - _COVERED_GAP)
         # Six ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
-        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 6 * ack_period(gap))
+        unanswered = 32 + self.rate / self._packet_size * (self.rtt + 6 * self.period)
         ends = {}
         for peer in peers:
             room = (peer.ack.room + unreported) * peer.room_share + on_the_way
             proven = _FIRST_WINDOW + 3 * peer.ack.heard
             ends[peer] = peer.ack.seq + 2 + int(min(unanswered, room, proven))
+            if not peer.ack.room:
+                ends[peer] = peer.ack.seq + 1 + self._probe(self._records[peer], now)
         return ends
 
-    def _judge_windows(self, ends: dict[Peer, int], seq: int, elapsed: float, now: float) -> None:
+    @staticmethod
+    def _probe(record: _Record, now: float) -> int:
+        if now - record.probed_at < _PROBE_PERIOD:
+            return 0
+        record.probed_at = now
+        return _PROBE_PACKETS
+
+    def _judge_windows(self, ends: dict[P, int], seq: int, elapsed: float, now: float) -> None:
         typical = sorted(self.pacing, key=ends.__getitem__)[len(self.pacing) // 2]
         others_wait = ends[typical] - seq > (ends[typical] - typical.ack.seq) / 2
         weight = min(0.25, elapsed / _BLAME_SECONDS)
         for peer, end in ends.items():
             record = self._records[peer]
+            if peer.ack.stalled and not self._in_step:
+                record.stalled = True
             if record.stalled:
                 if end <= seq:
                     record.behind_at = now
                 record.stalled = now - max(record.behind_at, peer.dropped_at) < _SILENT_AFTER
                 continue
             # A window that opens a crack for each ACK is as good as shut.
-            holds_up = others_wait and end - seq < (end - peer.ack.seq) / 2
+            shut = self._ends.get(peer, inf) <= seq or end - seq < (end - peer.ack.seq) / 2
+            holds_up = others_wait and shut
             record.blame += (holds_up - record.blame) * weight
             if record.blame > _MAX_BLAME and not self._in_step:
                 record.stalled, record.blame, record.behind_at = True, 0.0, now

@@ -29,7 +29,7 @@ class Path:
     def __init__(self, rate: float, packet_size: int) -> None:
         self.rtt = inf  # the least seen
         self._congestion = Congestion(rate, packet_size)
-        self.losses = Tally()
+        self._packets = self.losses = Tally()
         self._previous: tuple[Ack, Departure] | None = None
         self._base_delay = inf
         self._base_at = 0.0
@@ -37,7 +37,7 @@ class Path:
 
     @property
     def loss(self) -> float:
-        return self.losses.loss
+        return self._packets.loss
 
     @property
     def allowed(self) -> float:
@@ -68,7 +68,7 @@ class Path:
         if span > _OUTAGE_SECONDS and lost > sent / 2 and gaps <= 2:
             return  # the link was down, which says nothing about its speed
         size = departure.wire_bytes - departed.wire_bytes
-        self.losses.add(sent, lost, gaps)
+        self._packets.add(sent, lost, gaps)
         sample = Sample(
             sent=sent,
             lost=lost,

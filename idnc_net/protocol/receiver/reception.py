@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
+from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Arrival, Store
 from idnc_net.protocol.receiver.arrivals import Arrivals
-from idnc_net.protocol.receiver.cache import Cache
 from idnc_net.protocol.receiver.decoder import Decoder
 from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
 from idnc_net.protocol.receiver.phases import CONDUCT, Alone
@@ -34,8 +34,6 @@ from idnc_net.protocol.wire.report import pack_report
 # What an ACK needs beside its report.
 _ACK_FIELDS = 150
 _PROGRESS_PERIOD = 0.1
-# A sender's repairs lie within this much of its newest block. Slots are at most a map's page.
-_CACHE_BYTES, _CACHE_SLOTS = 24 << 20, 16384
 # Twenty beacons or more without a welcome are no accident.
 _UNHEARD_AFTER = 5.0
 
@@ -107,10 +105,10 @@ class Reception:
     def open(self, store: Store) -> None:
         self.store = store
         size = self.offer.block_size
-        self._cache = Cache(
-            size, min(_CACHE_BYTES // size, _CACHE_SLOTS, self.offer.end or _CACHE_SLOTS)
+        self._cache = store.cache or Cache(size)
+        self._decoder = Decoder(
+            store, self._cache, size, self._policy.side_bytes, self.offer.data_start
         )
-        self._decoder = Decoder(store, self._cache, size, self._policy.side_bytes)
         self._repair_wait = RepairWait(store.blocks, self.offer.data_start)
         self._feedback.urge()
 
@@ -169,7 +167,7 @@ class Reception:
         self.phase, self._reason = Phase.FAILED, reason
         self._feedback.urge()
         self._release_store()
-        self._emit(Failed(self.session.hex(), self.offer.name, self.origin[0], reason))
+        self._emit(Failed(self.transfer.hex(), self.offer.name, self.origin[0], reason))
 
     def abandon(self, reason: str) -> None:
         """The sender is gone."""
@@ -215,7 +213,7 @@ class Reception:
             self._note_stall(store.stalled)
         if store.accepted and not (self._announced or self.dry_run):
             self._announced = True
-            self._emit(Started(self.session.hex(), self.offer.name, self.offer.size))
+            self._emit(Started(self.transfer.hex(), self.offer.name, self.offer.size))
         if (store.revision, store.phase) != (self._revision, self.phase):
             self._revision, self.phase = store.revision, store.phase
             self._feedback.urge()
@@ -242,7 +240,7 @@ class Reception:
             self.hook_running = self._policy.hooked
             self._emit(
                 Completed(
-                    self.session.hex(),
+                    self.transfer.hex(),
                     name,
                     sender,
                     store.paths,
@@ -250,6 +248,7 @@ class Reception:
                     received,
                     now - (self.welcomed_at or self._began),
                     changed=store.changed,
+                    signer=store.signer,
                     repair_wait=self._repair_wait.mean(now),
                 )
             )
@@ -262,7 +261,7 @@ class Reception:
             self._progress = now, store.done_bytes
             rate = max(0, store.done_bytes - shown_bytes) * 8 / (now - shown_at)
             total = None if self.offer.end is None else store.total_bytes
-            self._emit(Progress(self.session.hex(), store.done_bytes, total, rate))
+            self._emit(Progress(self.transfer.hex(), store.done_bytes, total, rate))
 
     def _release_store(self) -> None:
         self._decoder, self._busy = None, False

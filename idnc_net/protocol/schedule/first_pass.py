@@ -24,12 +24,12 @@ class FirstPass:
         self._cursors = [start]
 
     def frontier(self, settled: int) -> int:
-        """Where the sweep had got to by transmission `settled`. Wants below it need repairs."""
+        """Where it had got to by transmission `settled`. Wants below it need repairs."""
         index = bisect_right(self._seqs, settled)
         return self._cursors[index - 1] if index else self.start
 
     def mark(self, last_seq: int) -> None:
-        """Everything that the sweep has returned was sent by `last_seq`."""
+        """Everything that `advance` has returned was sent by `last_seq`."""
         self._seqs.append(last_seq)
         self._cursors.append(self.cursor)
         if len(self._seqs) > 2 * _KEPT:

@@ -1,21 +1,15 @@
 """Builds the state feedback matrix over a window of damaged blocks, and has it scheduled."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from idnc_net.coding import state as matrix
 from idnc_net.coding.schedulers import COMPILED, Scheduler
-from idnc_net.protocol.schedule.peer_state import Wants
+from idnc_net.protocol.schedule.peer_state import Recipient, Wants
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.headers import Blocks
-
-if TYPE_CHECKING:
-    from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.wire.headers import Blocks, Rows
 
 # Columns of the matrix. A wider window codes better, and costs more time for each packet.
 _WINDOWS = (256, 1024) if COMPILED else (64, 512)
@@ -36,13 +30,23 @@ class Work:
 
     plain: Blocks
     coded: list[list[int]] = field(default_factory=list)
-    served: list[tuple[Peer, Blocks]] = field(default_factory=list)
+    served: list[tuple[Recipient, Blocks]] = field(default_factory=list)
     repaired: int = 0  # blocks that now are on their way to all who wanted them
     first_time: bool = False
+    rows: Rows = field(default_factory=lambda: np.empty((0, 0), np.uint8))
+    groups: dict[int, int] = field(default_factory=dict)  # how many of the rows are each group's
+
+    def __post_init__(self) -> None:
+        self.packets = self.left
+
+    @property
+    def left(self) -> int:
+        return len(self.plain) + len(self.coded) + len(self.rows)
 
 
 class Repairer:
     def __init__(self, scheduler: Scheduler, secondary: bool, names_size: int) -> None:
+        self.linear = scheduler.linear
         self._window = _WINDOWS[1]
         self._scheduler = scheduler
         self._secondary = secondary
@@ -50,7 +54,7 @@ class Repairer:
         self._depth = 64  # how many of each receiver's oldest wants fill the window
         self._headers_full = False
 
-    def size_window(self, peers: Sequence[Peer], packets_a_second: float) -> None:
+    def size_window(self, peers: Sequence[Recipient], packets_a_second: float) -> None:
         """The widest window whose search keeps up with the rate."""
         repairs_a_second = packets_a_second * (1 - min((p.success for p in peers), default=1))
         load = repairs_a_second * len(peers) * _SECONDS_A_CELL * _WINDOWS[1] / _CPU_SHARE
@@ -69,7 +73,7 @@ class Repairer:
             self._depth = min(window, max(_MIN_DEPTH, int(self._depth / fill)))
         return columns
 
-    def plan(self, peers: Sequence[Peer], wants: Sequence[Wants], limit: int) -> Work:
+    def plan(self, peers: Sequence[Recipient], wants: Sequence[Wants], limit: int) -> Work:
         """At least one of `wants` must list a block."""
         columns = self._columns(wants)
         cells = np.array(
@@ -90,6 +94,9 @@ class Repairer:
                 limit = min(limit, max(_MIN_PICKS, self._depth // 3))  # before the window thins
             success = np.array([peer.success for peer in peers])
             backlog = np.maximum([each.count for each in wants], wanted.sum(axis=1))
+            behind = np.array([each.backlog for each in wants])
+            if (needy & ~behind).any():  # or the others would finish only when those do
+                backlog[behind] = np.minimum(backlog[behind], backlog[~behind].max())
             state = matrix.State(cells, success, backlog.astype(np.float64))
             most_names = self._most_names(columns)
             picks = self._scheduler.plan(state, limit, most_names)

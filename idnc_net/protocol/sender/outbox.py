@@ -44,9 +44,15 @@ class Outbox:
         plain, work.plain = work.plain[:limit], work.plain[limit:]
         coded = work.coded[: limit - len(plain)]
         del work.coded[: len(coded)]
+        rows, work.rows = work.rows[:limit], work.rows[limit:]  # such work has nothing else
+        if len(rows):
+            self._add(headers.pack_linear(self._session, self.seq, rows), len(rows))
         if len(plain):
             self._add(
-                headers.pack_data(self._session, self.seq, plain, self._read(plain)), len(plain)
+                headers.pack_data(
+                    self._session, self.seq, plain, self._read(plain, work.first_time)
+                ),
+                len(plain),
             )
         if coded:
             read = self._source.read
@@ -58,13 +64,16 @@ class Outbox:
         if work.first_time:
             self.source_packets += len(plain)
         else:
-            self.repair_packets += len(plain) + len(coded)
-        self.coded_packets += len(coded)
+            self.repair_packets += len(plain) + len(coded) + len(rows)
+        self.coded_packets += len(coded) + len(rows)
         self.plain_repairs += work.repaired
         work.repaired = 0
-        return len(plain) + len(coded)
+        return len(plain) + len(coded) + len(rows)
 
-    def _read(self, blocks: Blocks) -> Buffer:
+    def _read(self, blocks: Blocks, ascending: bool) -> Buffer:
+        first = int(blocks[0])
+        if ascending and int(blocks[-1]) - first == len(blocks) - 1:
+            return self._source.read(first, len(blocks))
         starts = [0, *(np.flatnonzero(blocks[1:] != blocks[:-1] + 1) + 1).tolist()]
         parts = [
             self._source.read(int(blocks[start]), end - start)

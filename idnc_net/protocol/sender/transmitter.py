@@ -24,9 +24,12 @@ _PLAN_PACKETS = (32, 720)
 
 
 class Transmitter:
-    def __init__(self, planner: Planner, pacer: Pacer, outbox: Outbox, packet_size: int) -> None:
+    def __init__(
+        self, planner: Planner, pacer: Pacer[Peer], outbox: Outbox, packet_size: int
+    ) -> None:
         self.stuck_since: float | None = None  # out of work or of window, until feedback comes
         self.deadline = inf
+        self._asking_since: float | None = None
         self._planner = planner
         self._pacer = pacer
         self._outbox = outbox
@@ -38,11 +41,23 @@ class Transmitter:
     def shut(self) -> bool:
         return self._outbox.seq >= self._pacer.window_end
 
+    @property
+    def starved(self) -> bool:
+        """Only the source holds the sending up."""
+        return self._planner.starved and not self.shut
+
+    @property
+    def waiting_since(self) -> float | None:
+        """Since when reports have been missed, even if there is other work meanwhile."""
+        return self._asking_since if self.stuck_since is None else self.stuck_since
+
     def awaited(self) -> list[Peer]:
         """Whose feedback would end the wait."""
         if self.shut:
             return self._pacer.blockers(self._outbox.seq)
-        return self._planner.awaited(self._pacer.pacing)
+        planner, peers = self._planner, self._pacer.pacing
+        asking = set(planner.asking)
+        return planner.awaited([peer for peer in peers if peer in asking] if asking else peers)
 
     def drop_work(self) -> None:
         """Nobody is left to need it. Whoever comes later reports the blocks as wanted."""
@@ -62,15 +77,14 @@ class Transmitter:
         while budget > 0 and not stuck:
             room = pacer.window_end - outbox.seq
             if room > 0 and self._work is None:
-                patient = self.stuck_since is None or now - self.stuck_since < patience
-                self._work = self._plan(packet_time, now, data, patient)
+                self._work = self._plan(packet_time, now, data, patience)
                 outbox.pauses += self._work is None
             if room <= 0 or self._work is None:
                 stuck = True
                 continue
             self.stuck_since = None
             budget -= outbox.add_work(self._work, min(budget, room))
-            if not len(self._work.plain) and not self._work.coded:
+            if not self._work.left:
                 self._planner.sent(self._work, outbox.seq - 1)
                 self._work = None
         self._paid_until += (outbox.wire_bytes - before) / pacer.rate
@@ -84,8 +98,17 @@ class Transmitter:
             if self.stuck_since is None:
                 self.stuck_since = now
 
-    def _plan(self, packet_time: float, now: float, data: bool, patient: bool) -> Work | None:
+    def _plan(self, packet_time: float, now: float, data: bool, patience: float) -> Work | None:
         peers = self._pacer.pacing
         least, most = _PLAN_PACKETS
         limit = min(most, max(least, len(peers), int(_PLAN_SECONDS / packet_time)))
-        return self._planner.plan(peers, limit, now, data=data, patient=patient)
+        starved, since = self._planner.starved, self.waiting_since
+        patient = starved or since is None or now - since < patience
+        work = self._planner.plan(peers, limit, now, data=data, patient=patient)
+        if starved and not self._planner.starved and self.stuck_since is not None:
+            self.stuck_since = now  # only from now on is it reports that are waited for
+        if not self._planner.asking:
+            self._asking_since = None
+        elif self._asking_since is None:
+            self._asking_since = now
+        return work

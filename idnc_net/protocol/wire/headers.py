@@ -1,5 +1,6 @@
 """The binary layout of datagrams. docs/protocol.md is the specification."""
 
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Buffer = bytes | bytearray | memoryview
 Blocks = NDArray[np.int64]
+Rows = NDArray[np.uint8]  # the bodies of linear packets
 Address = tuple[str, int] | tuple[str, int, int, int]
 
 MAGIC = b"\x1d\x4e"
@@ -38,6 +40,8 @@ MAX_DATAGRAM = MAX_BLOCK_SIZE + BLOCK_OVERHEAD
 
 # Both numbers of a data packet as one 64-bit and one 32-bit word, which numpy can fill.
 _DATA_FIELDS = np.dtype([("prefix", "V12"), ("high", ">u8"), ("low", ">u4")])
+# What precedes a linear row: the group's first block in two parts, its width, and the row's seed.
+_ROW_FIELDS = struct.Struct(">HIHI")
 
 
 class Malformed(Exception):
@@ -62,6 +66,15 @@ class Packet(NamedTuple):
     body: Buffer
 
 
+class Row(NamedTuple):
+    """A random linear combination of the `width` blocks from `first`."""
+
+    first: int
+    width: int
+    seed: int
+    payload: Buffer
+
+
 def header(kind: int, session: bytes, seq: int) -> bytes:
     return MAGIC + bytes((VERSION, kind)) + session + seq.to_bytes(NUMBER_SIZE)
 
@@ -78,12 +91,12 @@ def parse(datagram: Buffer) -> Packet:
     return Packet(datagram[3], bytes(datagram[4:12]), seq, datagram[HEADER_SIZE:])
 
 
-def pack_data(session: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Burst:
-    """Uncoded packets for `blocks`, whose bytes lie back to back in `payloads`."""
+def portable_number_blocks(prefix: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Buffer:
+    """Each payload after the prefix, its transmission number and its block's number."""
     count = len(blocks)
     numbers = blocks.astype(np.uint64)
     headers = np.empty(count, _DATA_FIELDS)
-    headers["prefix"] = header(DATA, session, 0)[:12]
+    headers["prefix"] = prefix
     headers["high"] = np.arange(seq, seq + count, dtype=np.uint64) << 16 | numbers >> 32
     headers["low"] = numbers & 0xFFFFFFFF
     rows = np.concatenate(
@@ -93,7 +106,19 @@ def pack_data(session: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Bur
         ),
         axis=1,
     )
-    return Burst(rows.reshape(-1).data, rows.shape[1])
+    return rows.reshape(-1).data
+
+
+try:
+    from idnc_net.protocol.wire._headers import number_blocks
+except ImportError:
+    number_blocks = portable_number_blocks
+
+
+def pack_data(session: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Burst:
+    """Uncoded packets for `blocks`, whose bytes lie back to back in `payloads`."""
+    packets = number_blocks(header(DATA, session, 0)[:-NUMBER_SIZE], seq, blocks, payloads)
+    return Burst(packets, len(packets) // len(blocks))
 
 
 def pack_coded(session: bytes, seq: int, packets: Sequence[tuple[bytes, Buffer]]) -> Burst:
@@ -103,6 +128,24 @@ def pack_coded(session: bytes, seq: int, packets: Sequence[tuple[bytes, Buffer]]
     for offset, (names, payload) in enumerate(packets):
         parts += header(CODED, session, seq + offset), names.ljust(width, b"\0"), payload
     return Burst(b"".join(parts), HEADER_SIZE + width + len(packets[0][1]))
+
+
+def pack_rows(first: int, width: int, seeds: Sequence[int], payloads: Rows) -> Rows:
+    fields = b"".join(_ROW_FIELDS.pack(*divmod(first, 1 << 32), width, seed) for seed in seeds)
+    return np.hstack((np.frombuffer(fields, np.uint8).reshape(len(seeds), -1), payloads))
+
+
+def pack_linear(session: bytes, seq: int, rows: Rows) -> Burst:
+    heads = b"".join(header(LINEAR, session, seq + offset) for offset in range(len(rows)))
+    packets = np.hstack((np.frombuffer(heads, np.uint8).reshape(len(rows), -1), rows))
+    return Burst(packets.reshape(-1).data, packets.shape[1])
+
+
+def unpack_row(body: Buffer, block_size: int) -> Row:
+    if len(body) != _ROW_FIELDS.size + block_size:
+        raise Malformed("a row of the wrong length")
+    high, low, width, seed = _ROW_FIELDS.unpack_from(body)
+    return Row(high << 32 | low, width, seed, body[_ROW_FIELDS.size :])
 
 
 def pack_names(blocks: Sequence[int]) -> bytes:

@@ -1,7 +1,11 @@
 """A receiver's block states as they travel in an ACK: run lengths, deflated, cut to fit."""
 
 import zlib
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
 
+import msgpack
 import numpy as np
 
 from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap, States
@@ -18,6 +22,10 @@ _HISTORY_BLOCKS = 16384
 _HISTORY_RUNS = 1024
 # A run is (length << 2 | state) in 64 bits. Sorted by byte position, the zero bytes vanish.
 _RUN_SIZE = 8
+# Counts of linear repair follow the runs. Mostly two bytes each, they get one for every eight.
+MAX_COUNTS, _COUNT_ROOM = 128, 8
+# Each stretch of counted groups costs a pass over the map.
+_MAX_SPANS = 8
 
 
 def _lane(blocks: BlockMap, start: int, end: int, limit: int) -> tuple[Blocks, States]:
@@ -37,37 +45,99 @@ def _lane(blocks: BlockMap, start: int, end: int, limit: int) -> tuple[Blocks, S
     )
 
 
-def pack_report(blocks: BlockMap, offer: Offer, size: int) -> bytes:
+class Count(NamedTuple):
+    """A group of linear repair, and how many more rows it takes to solve it."""
+
+    group: int
+    first: int
+    width: int
+    lacking: int
+
+
+def _spans(blocks: BlockMap, counts: Sequence[Count]) -> tuple[list[list[int]], int]:
+    """The ranges that counts stand for, joined where no want lies between, and for how many."""
+    spans: list[list[int]] = []
+    for taken, (_, first, width, _) in enumerate(counts):
+        if spans and blocks.find(WANTS, spans[-1][1], first) == first:
+            spans[-1][1] = first + width
+        elif len(spans) == _MAX_SPANS:
+            return spans, taken
+        else:
+            spans.append([first, first + width])
+    return spans, len(counts)
+
+
+def _data_lane(
+    blocks: BlockMap, start: int, end: int, spans: list[list[int]], limit: int
+) -> tuple[Blocks, States]:
+    """Counted ranges are neither wanted by number nor to be relied on."""
+    parts = []
+    for first, stop in spans:
+        parts.append(_lane(blocks, start, first, max(2, limit // (2 * len(spans)))))
+        parts.append((np.array([stop]), np.array([LACKS], np.uint8)))
+        start = stop
+    parts.append(_lane(blocks, start, end, max(2, limit - sum(len(ends) for ends, _ in parts))))
+    ends, states = zip(*parts, strict=True)
+    return np.concatenate(ends), np.concatenate(states)
+
+
+def pack_report(blocks: BlockMap, offer: Offer, size: int, counts: Sequence[Count] = ()) -> bytes:
     """Describe as much as fits in `size` bytes, oldest wants first."""
     end = headers.NUMBER_LIMIT - 1 if offer.end is None else offer.end
     meta_ends, meta_states = _lane(blocks, 0, offer.data_start, _META_RUNS)
-    limit = MAX_RUNS - _META_RUNS - 4
+    spans, taken = _spans(blocks, counts[: max(1, size // _COUNT_ROOM)])
+    tail = _pack_counts(counts[:taken])
+    size -= len(tail)
+    limit = MAX_RUNS - _META_RUNS - 4 * (1 + len(spans))
     while True:
-        ends, states = _lane(blocks, offer.data_start, end, limit)
+        ends, states = _data_lane(blocks, offer.data_start, end, spans, limit)
         lengths = np.diff(np.concatenate(([0], meta_ends, ends)))
         runs = (lengths << 2 | np.concatenate((meta_states, states)))[lengths > 0]
         planes = runs.astype("<u8").view(np.uint8).reshape(-1, _RUN_SIZE).T.tobytes()
         packer = zlib.compressobj(1, zlib.DEFLATED, -9, 5, zlib.Z_RLE)
         report = packer.compress(planes) + packer.flush()
         if len(report) <= size or limit <= 2:
-            return report
+            return report + tail
         limit = max(2, int(min(limit, len(ends)) * 0.9 * size / len(report)))
+
+
+def _pack_counts(counts: Sequence[Count]) -> bytes:
+    """Pairs of a group's distance from the one before, and its count."""
+    numbers: list[int] = []
+    previous = 0
+    for count in counts:
+        numbers += count.group - previous, count.lacking
+        previous = count.group
+    return bytes(msgpack.packb(numbers)) if numbers else b""
+
+
+def _unpack_counts(packed: bytes) -> list[tuple[int, int]]:
+    try:
+        numbers = msgpack.unpackb(packed, max_array_len=2 * MAX_COUNTS)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Malformed("counts are not msgpack") from error
+    if not isinstance(numbers, list) or len(numbers) % 2:
+        raise Malformed("counts are not pairs")
+    if not all(type(number) is int and number >= 0 for number in numbers):
+        raise Malformed("a bad count")
+    return list(zip(accumulate(numbers[::2]), numbers[1::2], strict=True))
 
 
 class Report:
     """A decoded report. Blocks past its end are CLOSED."""
 
     def __init__(self, packed: bytes | None = None) -> None:
-        runs = np.empty(0, np.int64) if packed is None else self._inflate(packed)
+        runs, tail = (np.empty(0, np.int64), b"") if packed is None else self._inflate(packed)
+        self.counts = _unpack_counts(tail) if tail else []  # pairs of a group and what it lacks
         self._ends: Blocks = np.append(np.cumsum(runs >> 2), 1 << 62)
         self._states: States = np.append(runs & 3, CLOSED).astype(np.uint8)
         wanted = np.flatnonzero(self._states == WANTS)
-        self.wants_any = len(wanted) > 0
+        self.wants_any = len(wanted) > 0 or bool(self.counts)
         self._want_ends = self._ends[wanted]
         self._want_starts = self._want_ends - (runs[wanted] >> 2)
 
     @staticmethod
-    def _inflate(packed: bytes) -> Blocks:
+    def _inflate(packed: bytes) -> tuple[Blocks, bytes]:
         inflater = zlib.decompressobj(-15)
         try:
             planes = inflater.decompress(packed, MAX_RUNS * _RUN_SIZE + 1)
@@ -79,7 +149,7 @@ class Report:
         runs = rows.view("<u8").reshape(-1)
         if len(runs) and (runs.min() < 4 or runs.max() >= headers.NUMBER_LIMIT << 2):
             raise Malformed("report has a bad run")
-        return runs.astype(np.int64)
+        return runs.astype(np.int64), inflater.unused_data
 
     def run_at(self, block: int) -> tuple[int, int]:
         """The state of a block, and where its run ends."""

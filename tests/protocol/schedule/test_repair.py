@@ -18,7 +18,9 @@ class Holder:
         self.state = self
         self.cell = dict(zip(blocks.tolist(), cells.tolist(), strict=True))
         oldest = blocks[cells == WANTS]
-        self.wants = SimpleNamespace(oldest=oldest, count=len(oldest), end=headers.NUMBER_LIMIT)
+        self.wants = SimpleNamespace(
+            oldest=oldest, count=len(oldest), end=headers.NUMBER_LIMIT, backlog=False
+        )
 
     def cells(self, columns, _):
         return np.array([self.cell[block] for block in columns.tolist()], np.int8)

@@ -1,6 +1,7 @@
 import zlib
 from random import Random
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
 from idnc_net.protocol.wire.headers import Malformed
 from idnc_net.protocol.wire.messages import Offer
-from idnc_net.protocol.wire.report import Report, pack_report
+from idnc_net.protocol.wire.report import MAX_COUNTS, Count, Report, pack_report
 
 END = 70_000
 places = st.integers(0, END) | st.sampled_from([0, 16383, 16384, 16385, 32768, 49152, END])
@@ -81,3 +82,37 @@ def test_released_layout_of_a_report():
 def test_bad_reports_are_malformed(planes):
     with pytest.raises(Malformed):
         Report(zlib.compress(planes, wbits=-15))
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0.02, 0.5, 1.0]), st.sampled_from([200, 950]))
+def test_counts_stand_in_for_their_groups_and_for_no_other_want(seed, share, size):
+    random, (blocks, model) = Random(seed), both([(0, END, HAS)])
+    for block in random.sample(range(3, END), 150):
+        blocks.fill(block, block + 1, WANTS)
+        model[block] = WANTS
+    damaged = sorted({(block - 3) // 384 for block in np.flatnonzero(model == WANTS).tolist()})
+    counts = [
+        Count(group, 3 + group * 384, min(384, END - 3 - group * 384), random.randint(1, 384))
+        for group in damaged
+        if random.random() < share
+    ]
+    packed = pack_report(blocks, offer(), size, counts)
+    report = Report(packed)
+    assert len(packed) <= size
+    assert bool(report.counts) == bool(counts)
+    assert report.counts == [(each.group, each.lacking) for each in counts[: len(report.counts)]]
+    for each in counts[: len(report.counts)]:
+        model[each.first : each.first + each.width] = LACKS
+    states = report.states_at(np.arange(END))
+    assert set(model[states == HAS]) <= {HAS}
+    assert np.array_equal(states == WANTS, (model == WANTS) & (states != CLOSED))
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [b"\xc1", b"\x92\x01", b"\x90\x90"]
+    + [msgpack.packb(bad) for bad in (7, [1], [1, -1], [1, "2"], [1, 2.0], [1] * 4 * MAX_COUNTS)],
+)
+def test_bad_counts_are_refused(tail):
+    with pytest.raises(Malformed):
+        Report(pack_report(BlockMap(), offer(), 900) + tail)

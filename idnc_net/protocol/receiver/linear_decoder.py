@@ -1,0 +1,160 @@
+"""Keeps linear repair rows until a group can be solved, and counts what each group lacks."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+
+from idnc_net.coding import linear
+from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.contracts import Unreadable
+from idnc_net.protocol.wire.headers import Buffer, Malformed, Row
+from idnc_net.protocol.wire.messages import Offer
+from idnc_net.protocol.wire.report import MAX_COUNTS, Count
+
+# For the rows and equations of all open groups. Whatever does not fit is left to XOR repair.
+_MEMORY = 16 << 20
+# Long runs are cheaper to ask for by number: they need no solving, and XORs can serve several.
+_LONG_RUN = bytes((WANTS,)) * 48
+# Bounds a report's work where many groups are not worth counting.
+_MAX_STEPS = 4 * MAX_COUNTS
+
+
+class Held(Protocol):
+    """The blocks that a receiver has, wherever it keeps them."""
+
+    def read(self, first: int, count: int) -> Buffer: ...
+
+    def keep(self, block: int, data: Buffer) -> None: ...
+
+
+class _Group:
+    def __init__(self, states: bytes, block_size: int) -> None:
+        self.states = states  # as the equations know them
+        self.equations = linear.Decoder(_missing(states), block_size)
+        self.memory = _memory(states, block_size)
+
+
+def _missing(states: bytes) -> list[int]:
+    columns: list[int] = np.flatnonzero(np.frombuffer(states, np.uint8) != HAS).tolist()
+    return columns
+
+
+def _memory(states: bytes, block_size: int) -> int:
+    missing = len(states) - states.count(HAS)
+    return missing * (block_size + 2 * missing)
+
+
+def _worth_solving(states: bytes) -> bool:
+    """Every block that is not held costs a row, whether or not it is wanted."""
+    wants = states.count(WANTS)
+    scattered = wants > 0 and _LONG_RUN not in states and states.count(HAS) >= len(states) // 4
+    return scattered and CLOSED not in states and states.count(LACKS) <= wants
+
+
+class LinearDecoder:
+    def __init__(self, blocks: BlockMap, held: Held, offer: Offer, group: int) -> None:
+        self._blocks = blocks
+        self._held = held
+        self._start = offer.data_start
+        self._limit = 1 << 48 if offer.end is None else offer.end
+        self._size = offer.block_size
+        self._width = group
+        self._groups: dict[int, _Group] = {}
+
+    def group_start(self, block: int) -> int:
+        return block if block < self._start else block - (block - self._start) % self._width
+
+    def take(self, row: Row) -> None:
+        first, width = row.first, row.width
+        inside = self._start <= first < first + width <= self._limit
+        if not inside or width > self._width or first != self.group_start(first):
+            raise Malformed("a row of no group")
+        group = self._groups.get(first)
+        if group is None or len(group.states) != width:
+            group = self._open(first, bytes(self._blocks.states(first, width)))
+        if group:
+            group.equations.add_row(row.seed, width, row.payload)
+            if not group.equations.lacking:
+                self._tend(first, group)
+
+    def _open(self, first: int, states: bytes) -> _Group | None:
+        """Older groups go first, so that one always makes progress."""
+        if not _worth_solving(states):
+            return None
+        groups = self._groups
+        groups.pop(first, None)
+        excess = (
+            _memory(states, self._size) + sum(each.memory for each in groups.values()) - _MEMORY
+        )
+        while groups and (excess > 0 or len(groups) >= MAX_COUNTS):
+            if max(groups) < first:
+                return None
+            excess -= groups.pop(max(groups)).memory
+        groups[first] = _Group(states, self._size)
+        return groups[first]
+
+    def tend(self) -> None:
+        """Take note of blocks that came in other packets, or were given up."""
+        for first, group in list(self._groups.items()):
+            self._tend(first, group)
+
+    def _tend(self, first: int, group: _Group) -> None:
+        states = bytes(self._blocks.states(first, len(group.states)))
+        if states != group.states:
+            before, missing = set(_missing(group.states)), set(_missing(states))
+            if WANTS not in states or CLOSED in states or not missing <= before:
+                del self._groups[first]
+                return
+            for column in sorted(before - missing):
+                group.equations.add_block(column)
+            group.states = states
+        if not group.equations.lacking:
+            del self._groups[first]
+            with suppress(Unreadable):  # the next report has the group's new state
+                self._solve(first, group)
+
+    def _solve(self, first: int, group: _Group) -> None:
+        size, blocks = self._size, memoryview(bytearray(self._held.read(first, len(group.states))))
+        for column in group.equations.solve(blocks):
+            self._held.keep(first + column, blocks[column * size : (column + 1) * size])
+
+    def distrust(self) -> None:
+        """A hash has failed, and a row may be the cause."""
+        self._groups.clear()
+
+    def counts(self, last: int) -> list[Count]:
+        """The oldest groups that are worth solving, as many as there is room for.
+
+        `last` is where the last group ends, or 0 if that is not known.
+        """
+        counts: list[Count] = []
+        room = _MEMORY
+        for first, states in self._damaged(last):
+            group = self._groups.get(first)
+            if group and len(group.states) == len(states):
+                lacking, memory = group.equations.lacking, group.memory
+            elif _worth_solving(states):
+                lacking, memory = len(states) - states.count(HAS), _memory(states, self._size)
+            else:
+                continue
+            room -= memory
+            if room < 0 or len(counts) == MAX_COUNTS:
+                break
+            counts.append(Count((first - self._start) // self._width, first, len(states), lacking))
+        return counts
+
+    def _damaged(self, last: int) -> Iterator[tuple[int, bytes]]:
+        """Groups with wants. The newest is left out while more of it may be on its way."""
+        find, at, end = self._blocks.find, self._start, min(last or self._limit, self._limit)
+        for _ in range(_MAX_STEPS):
+            want = find(WANTS, at, end)
+            held = find(HAS, self.group_start(want), end)
+            if end in (want, held):
+                return
+            first = self.group_start(held)
+            at = min(end, first + self._width)
+            if find(HAS, at, end) == end and at != last:
+                return
+            yield first, bytes(self._blocks.states(first, at - first))

@@ -1,0 +1,3 @@
+from idnc_net.protocol.wire.headers import Blocks, Buffer
+
+def number_blocks(prefix: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Buffer: ...
