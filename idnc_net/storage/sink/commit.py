@@ -1,8 +1,10 @@
 """Gives verified parts their real names. If a step fails, those before it are undone."""
 
+import atexit
 import errno
 import os
 import stat
+import time
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +26,18 @@ from idnc_net.text import printable, shortened
 # Beyond this many entries, one sync of the file system is quicker than one for each.
 _SYNC_EACH = 16
 _NAMES_SHOWN = 5
+# A process that is ending waits no longer for a disk that hangs.
+_EXIT_SECONDS = 10.0
+_running: set["Commit"] = set()  # those that have begun to change the output
 _NO_LINK = REFUSALS | {errno.EMLINK}
+
+
+@atexit.register
+def _await_commits() -> None:
+    """Workers are daemon threads, so Ctrl-C or a stopped service would leave half an update."""
+    deadline = time.monotonic() + _EXIT_SECONDS
+    while _running and time.monotonic() < deadline:
+        time.sleep(0.02)
 
 
 def _normal(name: bytes) -> str:
@@ -40,6 +53,7 @@ class Commit:
         # An item that was placed, or a path and what undoes the step on it.
         self._undo: list[Item | tuple[bytes, Callable[[], object]]] = []
         self._backups: dict[bytes, bytes] = {}  # old files' second names, in staging
+        self._aside: list[tuple[Volume, bytes]] = []  # old files that were moved there
         self._touched: set[bytes] = set()  # folders whose entries changed
         self._undisturbed: set[bytes] = set()  # folders where no name has appeared since the survey
 
@@ -51,6 +65,8 @@ class Commit:
             if isinstance(error, OSError):
                 problem = f"cannot {self._verb} {self._output.shown(self._path)}: {describe(error)}"
             raise TransferError(problem + self._roll_back()) from error
+        finally:
+            _running.discard(self)
 
     def _steps(self) -> None:
         items = self._plan.items
@@ -61,9 +77,11 @@ class Commit:
         finisher = Finisher(self._plan, self._refused, sync=self._few)
         for item in fresh:
             self._path = item.path
+            self._output.pulse()
             finisher.finish(item)
         if fresh and not self._few:
             self._sync_volumes()
+        _running.add(self)
         self._find_undisturbed()
         self._respell()
         for path, status in self._doomed:
@@ -83,6 +101,8 @@ class Commit:
         for item in reversed(folders):
             self._restamp(item)
         self._sync_names()
+        _running.discard(self)
+        self._drop_old_files()
 
     def _refused(self, kind: str, error: OSError) -> None:
         self._plan.lose(kind, self._path, error)
@@ -154,6 +174,7 @@ class Commit:
         with suppress(FileNotFoundError):
             self._move_out(volume, backup := volume.scratch_name(), path)
             self._undo.append((path, partial(self._move_in, volume, backup, path)))
+            self._aside.append((volume, backup))
 
     def _delete(self, path: bytes, status: os.stat_result) -> None:
         self._writing("delete", path)
@@ -283,6 +304,14 @@ class Commit:
         self._verb, self._path = "write to", b""
         with suppress(PermissionError), closing(self._output.open(b"")) as folder:
             _sync_folder(folder)
+
+    def _drop_old_files(self) -> None:
+        """Here and not when staging closes, since freeing a large file takes long."""
+        linked = [(self._plan.volume_of(path), name) for path, name in self._backups.items()]
+        with suppress(OSError):
+            for volume, name in linked + self._aside:
+                self._output.pulse()
+                os.unlink(name, dir_fd=volume.staging.descriptor)
 
     def _roll_back(self) -> str:
         """Undo all that can be undone, and return the end of the message."""

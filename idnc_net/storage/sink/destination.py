@@ -19,7 +19,7 @@ from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
 from idnc_net.storage.sink.folder import FolderTarget
 from idnc_net.storage.sink.items import Item, Policy, item_for
-from idnc_net.storage.sink.output import parent_of
+from idnc_net.storage.sink.output import Output, parent_of
 from idnc_net.storage.sink.plan import Plan
 from idnc_net.storage.sink.preview import DevicePreview, FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
@@ -177,13 +177,17 @@ class Destination:
         annex: bytes | None = None,
         *,
         dry_run: bool = False,
+        pulse: Callable[[], None] = lambda: None,
     ) -> Target | None:
-        """None if nothing is wanted. `annex` is None from format 1. Runs in a worker thread."""
+        """None if nothing is wanted. Runs in a worker thread.
+
+        `annex` is None from format 1. The target calls `pulse` as it works through many entries.
+        """
         numbers = {entry.path: file for file, entry in enumerate(with_content(entries))}
         with explained(f"write to {printable(self.place or self._pipe_label)}"):
             if self._to is None and not dry_run:
                 extras = unpack(annex, entries) if annex and self.wants_annex else None
-                return self._open_folder(entries, numbers, key, extras)
+                return self._open_folder(entries, numbers, key, extras, pulse)
             if not (entries := select(entries, self._only)):
                 return None
             if self._to is None:
@@ -208,7 +212,12 @@ class Destination:
         return FolderPreview(self._output, files)
 
     def _open_folder(
-        self, entries: Sequence[Entry], numbers: dict[bytes, int], key: bytes, annex: Annex | None
+        self,
+        entries: Sequence[Entry],
+        numbers: dict[bytes, int],
+        key: bytes,
+        annex: Annex | None,
+        pulse: Callable[[], None],
     ) -> Target | None:
         policy = self._policy
         granted = annex if annex and policy.archive else Annex()
@@ -217,7 +226,9 @@ class Destination:
             return None
         items = [item_for(entry, granted.traits.get(entry.path)) for entry in wanted]
         surplus = Surplus(entries, annex, _matcher(self._only)) if annex and policy.delete else None
-        target = self._folder_target(items, numbers, Staging(self._output, key), key, surplus)
+        target = self._folder_target(
+            items, numbers, Staging(self._output, key), key, pulse, surplus
+        )
         target.reuse_root = self._output
         if self.wants_annex and not annex and entries[0].kind != Kind.STREAM:
             flags = " and ".join(["--archive"] * policy.archive + ["--delete"] * policy.delete)
@@ -232,10 +243,11 @@ class Destination:
         numbers: dict[bytes, int],
         staging: Staging,
         key: bytes,
+        pulse: Callable[[], None],
         surplus: Surplus | None = None,
     ) -> Target:
         try:
-            plan = Plan(self._output, items, self._policy, key)
+            plan = Plan(Output(self._output, pulse), items, self._policy, key)
             return FolderTarget(plan, numbers, staging, surplus)
         except BaseException:
             staging.close(Keep.EVERYTHING)
@@ -259,7 +271,7 @@ class Destination:
             else:
                 item = item_for(entry._replace(path=os.path.basename(self._to)))
                 numbers = {} if file is None else {item.path: file}
-                target = self._folder_target([item], numbers, staging, key)
+                target = self._folder_target([item], numbers, staging, key, lambda: None)
             staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)

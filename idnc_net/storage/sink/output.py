@@ -3,7 +3,7 @@
 import os
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from idnc_net.storage.disk import closing
@@ -25,8 +25,9 @@ def join(folder: bytes, name: bytes) -> bytes:
 class Output:
     """Paths are relative, and b"" is the folder itself. All but `open` need `exclusive`."""
 
-    def __init__(self, path: bytes) -> None:
+    def __init__(self, path: bytes, pulse: Callable[[], None] = lambda: None) -> None:
         self.path = path
+        self.pulse = pulse  # called between any two steps: long work is not a disk that hangs
         self._root = os.open(path, os.O_PATH | os.O_DIRECTORY)
         self._folder, self._descriptor = b"", self._root  # entries come folder by folder
         self.unlocked: dict[bytes, int] = {}  # folders' modes, to be put back
@@ -44,6 +45,7 @@ class Output:
         return self.folder(folder), name or b"."
 
     def folder(self, folder: bytes) -> int:
+        self.pulse()
         if folder != self._folder:
             if not folder.startswith(self._folder + b"/"):
                 self.forget()

@@ -28,7 +28,8 @@ _SPECIAL_NAMES = {stat.S_IFIFO: "FIFOs", stat.S_IFSOCK: "sockets"}
 
 
 class Plan:
-    def __init__(self, path: bytes, items: list[Item], policy: Policy, key: bytes) -> None:
+    def __init__(self, output: Output, items: list[Item], policy: Policy, key: bytes) -> None:
+        self.output = output
         self.items = items
         self.policy = policy
         self.notices: list[Notice] = []
@@ -39,13 +40,12 @@ class Plan:
         self.spellings: dict[bytes, bytes] = {}  # names that the output spells otherwise, and how
         self.unexplained: set[bytes] = set()  # folders that answer to a name which they do not list
         self.lookalikes: list[list[Item]] = []
-        self.mounts = filesystems.mounts_below(path)
+        self.mounts = filesystems.mounts_below(output.path)
         self._key = key
         self._volume_in: dict[bytes, Volume] = {}
         self._writable: set[bytes] = set()
         self._checked: set[Item] = set()
         self._alone: set[Item] = set()  # old files with no names beyond their own
-        self.output = Output(path)
 
     def volume_of(self, path: bytes) -> Volume:
         return self._volume_in[path.rpartition(b"/")[0]]
@@ -68,6 +68,7 @@ class Plan:
         self._volume_in[b""] = self.volumes[0]
         self.folders[b""] = os.stat(self.output.path)
         for item in self.items:
+            self.output.pulse()
             try:
                 self._look_up(item)
             except OSError as error:

@@ -116,7 +116,7 @@ class Staging:
         adopted = self._adopt()
         self.descriptor = self._create() if adopted is None else adopted
         self._renewed = time.time()
-        if exclusive and any(slot.startswith(self._stem) for slot in self._in_use()):
+        if exclusive and any(self._in_use(self._stem)):
             self.close(Keep.EVERYTHING)
             raise TransferError("another receiver is writing to the same target")
         threading.Thread(target=self._keep_renewing, name="idnc-lease", daemon=True).start()
@@ -190,9 +190,9 @@ class Staging:
             time.sleep(_ATTEMPT_PAUSE if attempt else 0)
         raise TransferError(f"cannot make a folder for partial data in {printable(self.root)}")
 
-    def _in_use(self) -> Iterator[bytes]:
+    def _in_use(self, prefix: bytes = b"") -> Iterator[bytes]:
         for slot in self._slots():
-            if slot != self.path:
+            if slot != self.path and slot.startswith(prefix):
                 if (descriptor := self._lock_if_unused(slot)) is None:
                     yield slot
                 else:

@@ -66,7 +66,7 @@ class StableScanner:
         self._names: set[bytes] = set()
         self._held: set[bytes] = set()  # gone, and not yet to be deleted elsewhere
         self._held_scans = self._removals = 0
-        self._withheld: set[bytes] = set()
+        self._withheld: set[bytes] = set()  # when the contents last changed
         self._mounts: set[bytes] = set()  # all that the folder has lain on or held
         self._filled: tuple[int, int] | None = None  # the folder that was seen to have entries
         self._last: Tree | None = None
@@ -85,8 +85,18 @@ class StableScanner:
         self._withhold_removed(tree)
         if self._held_scans == 1 and self._last:  # most removals are over by the next scan
             return self._last
+        self._count_removals(tree)
         self._last = tree
         return tree
+
+    def _count_removals(self, tree: Tree) -> None:
+        """Receivers must hear when a name is no longer withheld, even if no entry differs."""
+        tree.removals = self._removals
+        if self._last and contents(tree) == contents(self._last):
+            if not self._withheld - tree.extras.withheld - self._names:
+                return
+            tree.removals = self._removals = self._removals + 1
+        self._withheld = tree.extras.withheld
 
     def _lost_mounts(self) -> list[bytes]:
         """The mount points inside the folder that are now bare. Raises if its own is."""
@@ -136,6 +146,3 @@ class StableScanner:
         if gone:
             self._held, self._held_scans = (self._held | gone) - names, self._held_scans + 1
         tree.extras.withheld |= self._held
-        # Once a name is no longer withheld, receivers must hear of it, though no entry differs.
-        self._removals += bool(self._withheld - tree.extras.withheld - names)
-        self._withheld, tree.removals = tree.extras.withheld, self._removals

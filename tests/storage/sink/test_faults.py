@@ -3,7 +3,10 @@
 import errno
 import os
 import shutil
+import subprocess
+import sys
 from contextlib import contextmanager
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -174,6 +177,25 @@ def test_a_failed_undo_says_what_changed(update, monkeypatch):
                     assert os.fsdecode(path) in named, (at, path, reason)
         update.check_rerun(at)
     assert incomplete > 10
+
+
+def test_a_process_that_ends_first_finishes_its_commit(tmp_path):
+    source = lay(tmp_path / "d", dict.fromkeys("abc", "new"))
+    script = """
+import os, sys, threading, time
+from tests.storage.delivery import Delivery
+delivery, begun = Delivery(*sys.argv[1:]).fill(), threading.Event()
+def rename(*arguments, real=os.rename, **options):
+    real(*arguments, **options)
+    begun.set()
+    time.sleep(0.2)
+os.rename = rename
+threading.Thread(target=delivery.commit, daemon=True).start()
+begun.wait()
+"""
+    command = [sys.executable, "-c", script, source, tmp_path / "out"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[3])
+    assert exact_snapshot(tmp_path / "out/d") == exact_snapshot(source)
 
 
 def test_a_killed_receiver_leaves_whole_files_and_a_rerun_completes(update):

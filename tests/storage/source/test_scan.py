@@ -114,6 +114,17 @@ def test_a_file_that_is_being_written_is_neither_sent_nor_deleted(tmp_path):
     assert watched.mirrored() == []
 
 
+def test_a_file_that_comes_and_goes_unsettled_is_no_new_version(tmp_path):
+    scanner = StableScanner(lay(tmp_path, {"a": "1"}), None)
+    scanner.scan()
+    versions = [contents(scanner.scan())]
+    lay(tmp_path, {"tmp": "1"})
+    versions.append(contents(scanner.scan()))
+    (tmp_path / "tmp").unlink()
+    versions += [contents(scanner.scan()) for _ in range(3)]
+    assert versions == versions[:1] * 5
+
+
 def test_a_share_that_grants_no_lease_still_sends(tmp_path, monkeypatch):
     def as_nfs(descriptor, command, argument, real=fcntl.fcntl):
         if command == fcntl.F_SETLEASE:
