@@ -15,6 +15,7 @@ from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink import attributes
+from idnc_net.storage.sink.attributes import SETS_ID, Attributes
 from idnc_net.storage.sink.items import Item, Policy, part_name
 from idnc_net.storage.sink.output import Output, join, parent_of
 from idnc_net.storage.sink.rehearsal import Rehearsal, folded, lookalikes
@@ -194,8 +195,10 @@ class Plan:
                 return os.readlink(name, dir_fd=folder) == item.target
             return False
         # These cannot be opened, and so cannot be given a mode without risk of following a link.
-        same_mode = stat.S_IMODE(item.old.st_mode) == item.mode
-        return same_mode and (item.type not in _DEVICES or item.old.st_rdev == item.device)
+        old, wanted = item.old, item.attributes(Attributes(None, None), self.policy.trusted)
+        cleared = old.st_mode & SETS_ID and wanted.owner != (old.st_uid, old.st_gid)  # by chown
+        same_mode = stat.S_IMODE(old.st_mode) == wanted.mode and not cleared
+        return same_mode and (item.type not in _DEVICES or old.st_rdev == item.device)
 
     def _find_keepers(self) -> None:
         """Other names of an old file, perhaps outside the output, must keep their attributes."""

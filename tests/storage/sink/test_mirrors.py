@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+from random import Random
 
 import pytest
 
@@ -169,3 +170,44 @@ def test_hard_links_become_copies_where_there_are_none(tmp_path, mounts):
     os.link(source / "a", source / "b")
     assert "hard links" in deliver(source, out, **MIRROR).notices["not_kept"]
     assert (out / "d/a").read_text() == (out / "d/b").read_text() == "same"
+
+
+def scramble(root, random):
+    """One change of any kind, among so few names that they keep meeting."""
+    paths = sorted(path for path in root.rglob("*"))
+    folders = [root, *(path for path in paths if stat.S_ISDIR(path.lstat().st_mode))]
+    others = [path for path in paths if path not in folders]
+    path, some = random.choice(folders) / random.choice("abc"), random.choice([root, *paths])
+    match random.randrange(12):
+        case 0:
+            os.lchown(some, random.randrange(2), random.randrange(2))
+        case 1 if not some.is_symlink():
+            some.chmod(random.choice([0o644, 0o4755, 0o3777, 0]))
+        case 2:
+            os.setxattr(some, "trusted.a", random.randbytes(1), follow_symlinks=False)
+        case 3 if some.is_file() and not some.is_symlink():
+            some.write_text(random.choice(["", "1", "2"]))
+        case choice:
+            if os.path.lexists(path):
+                shutil.rmtree(path) if path in folders else path.unlink()
+            if choice in (4, 5):
+                path.mkdir()
+            elif choice == 6:
+                path.symlink_to(random.choice(["a", "../b", "/nowhere"]))
+            elif choice == 7:
+                os.mknod(path, random.choice([stat.S_IFIFO, stat.S_IFCHR]), os.makedev(1, 3))
+            elif choice in (8, 9) and (others := list(filter(os.path.lexists, others))):
+                os.link(random.choice(others), path, follow_symlinks=False)
+            elif choice != 10:
+                path.write_text(random.choice(["", "1", "2"]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_change_on_either_side_ends_in_an_exact_mirror(tmp_path, seed):
+    random, source = Random(seed), lay(tmp_path, {"in/d/": "", "out/d/": ""}) / "in"
+    for step in range(80):
+        for side in random.choices(["in", "in", "out"], k=random.randint(1, 8)):
+            scramble(tmp_path / side / "d", random)
+        deliver(source / "d", tmp_path / "out", **MIRROR)
+        assert exact_snapshot(tmp_path / "out") == exact_snapshot(source), step
+        assert not deliver(source / "d", tmp_path / "out", **MIRROR).target.changed, step
