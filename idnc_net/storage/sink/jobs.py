@@ -14,6 +14,9 @@ class _Pulse(Cancellation):
 
     beats = 0
 
+    def beat(self) -> None:
+        self.beats += 1
+
     def check(self) -> None:
         self.beats += 1
         super().check()
@@ -37,7 +40,7 @@ class Jobs:
     def start(self, function: Callable[[], T], then: Callable[[T], None]) -> None:
         """`collect` hands the function's result to `then`."""
         assert not self._job
-        self.cancellation.beats += 1
+        self.cancellation.beat()
         self._job = self._workers.submit(function), then
 
     def collect(self) -> None:

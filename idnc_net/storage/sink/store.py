@@ -181,7 +181,9 @@ class DiskStore(Store):
             return Journal(records.digest(manifest.pack(entries)), offer.name, offer.block_size)
 
         self._check_version(record=False)
-        self._target = self._destination.open(entries, offer.key, identity, annex, dry_run=dry_run)
+        self._target = self._destination.open(
+            entries, offer.key, identity, annex, dry_run=dry_run, pulse=self._jobs.cancellation.beat
+        )
         if self._target:
             if self._target.in_place and not dry_run:
                 self._check_version(record=True)
