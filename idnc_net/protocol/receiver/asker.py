@@ -63,7 +63,9 @@ class Asker:
         target = next((t for to, t in self._targets.items() if to[:2] == origin[:2]), None)
         if target is None or reply.asker != self._id:
             raise Malformed("nobody asked for this reply")
-        if (reply.transfer, reply.cookie) != (target.transfer, target.cookie):
+        # After an outage, the group gets its time to be heard again, too.
+        back = now - target.heard_at > 2 * SLOW_ASK_PERIOD
+        if back or (reply.transfer, reply.cookie) != (target.transfer, target.cookie):
             target.largest = target.rounds = 0
             target.found_at = now
         target.transfer, target.cookie, target.heard_at = reply.transfer, reply.cookie, now

@@ -158,7 +158,7 @@ class ReceiverMachine:
             reply, origin = unpack_reply(packet.body), batch.arrival(position).origin
             self._asker.handle_reply(reply, len(datagrams[at]) + tag, origin, now)
             self.heard_at = self.heard_at or now
-        elif kind not in (headers.DATA, headers.CODED):
+        elif kind not in headers.BLOCK_KINDS:
             raise Malformed("not for this receiver")
         elif reception:
             return reception, *reception.handle_data(datagrams, at, tag, now)

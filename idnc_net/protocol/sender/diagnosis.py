@@ -9,7 +9,6 @@ from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.peer_table import PeerTable
 from idnc_net.protocol.wire.explanations import explain_drops, explain_stall, notable_drops
 from idnc_net.protocol.wire.messages import Phase, Refusal
-from idnc_net.protocol.wire.timers import ack_period
 
 # Shorter spells outside the pace happen while every path finds its limit.
 _NAME_AFTER = 0.5
@@ -37,7 +36,7 @@ class _History:
 
 class Diagnosis:
     def __init__(
-        self, table: PeerTable, pacer: Pacer, full_size: int, emit: Callable[[Event], None]
+        self, table: PeerTable, pacer: Pacer[Peer], full_size: int, emit: Callable[[Event], None]
     ) -> None:
         self._peers = table
         self._pacer = pacer
@@ -69,11 +68,9 @@ class Diagnosis:
         for peer in peers:
             if peer.ack.stalled:
                 self._tell(peer, "disk_stalled", f"{peer} {explain_stall(peer.ack.stalled)}")
-                self._histories[peer].told |= {
-                    "straggler",
-                    "socket_drops",
-                }  # the disk explains both
-            if self._pacer.left_out_for(peer, now) > _NAME_AFTER + 4 * ack_period(self._peers.gap):
+                # The disk explains both.
+                self._histories[peer].told |= {"straggler", "socket_drops"}
+            if self._pacer.left_out_for(peer, now) > _NAME_AFTER + 4 * self._pacer.period:
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
                 self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
@@ -88,7 +85,7 @@ class Diagnosis:
 
     def _check_hearing(self, peer: Peer, data_sent: int, seq: int, now: float) -> None:
         history, heard = self._histories[peer], peer.status.data_packets
-        silent = now - peer.heard_at > _PROBE_AFTER + ack_period(self._peers.gap)
+        silent = now - peer.heard_at > _PROBE_AFTER + self._pacer.period
         if heard != history.data_heard or silent or peer.phase == Phase.JOINING:
             history.restart(heard, data_sent, now)
         elif history.tested_by is None:

@@ -55,7 +55,7 @@ class Peer:
     @property
     def success(self) -> float:
         """The paper's q. The floor keeps a deaf receiver's weight finite."""
-        return max(0.05, 1 - self.path.losses.loss)
+        return max(0.05, 1 - self.path.loss)
 
     def handle_ack(self, ack: Ack, departure: Departure | None, now: float) -> None:
         if ack.drops > self.ack.drops:

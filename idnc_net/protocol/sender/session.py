@@ -7,7 +7,7 @@ from math import inf
 from typing import TYPE_CHECKING
 
 from idnc_net.coding.schedulers import Scheduler
-from idnc_net.events import Event
+from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts import Demand, Source
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.rate.path import Path
@@ -20,6 +20,7 @@ from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.peer_table import ID_COST, PeerTable
 from idnc_net.protocol.sender.policy import SenderPolicy
+from idnc_net.protocol.sender.polling import Polling
 from idnc_net.protocol.sender.transmitter import Transmitter
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed, Packet
@@ -38,12 +39,10 @@ _CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
 _PREPARE_PATIENCE = 10.0
 # Answers to receivers are gathered for at least this long into one beacon.
 _ANSWER_DELAY = 0.001
-# The time that a receiver may take to answer a poll, beside the round trip and the ACK gap.
-_POLL_SLACK = 0.008
 # Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
 _BYE_COPIES = 4
 # What a beacon needs beside its lists of receivers.
-_BEACON_FIELDS = 250
+_BEACON_FIELDS = 290
 # A review looks at every receiver, so a larger group gets fewer of them.
 _REVIEW_SECONDS_A_PEER = 5e-5
 REVIEW_PERIOD = 0.025
@@ -65,6 +64,7 @@ class Transfer:
     hardware_of: Callable[[Route], bytes]
     began: float
     started_at: float | None = None  # when the wait for receivers ended
+    hinted: bool = False  # at linear repair
 
 
 class Session:
@@ -100,18 +100,21 @@ class Session:
         self._outbox = Outbox(session_id, source, transfer.sealer, route.framing, first_seq)
         # A stream cannot be sent again later, so nobody may fall behind.
         self._in_step = policy.in_step or offer.end is None
-        self._pacer = Pacer(policy.rate / 8, self._packet_size, self._in_step, now)
+        self._pacer = Pacer[Peer](
+            policy.rate / 8, self._packet_size, self._in_step, now, policy.timeout
+        )
         self._repairer = Repairer(
             transfer.scheduler, policy.secondary, headers.NAMES_SIZE + headers.TAG_SIZE - tag
         )
         self._planner = Planner(source, self._repairer)
         self._transmitter = Transmitter(self._planner, self._pacer, self._outbox, self._packet_size)
+        self._polling = Polling(self._transmitter, self._pacer)
         full_size = offer.block_size + headers.BLOCK_OVERHEAD
         self._diagnosis = Diagnosis(self.table, self._pacer, full_size, transfer.emit)
         self._needy: list[Peer] = []
         self._preparing = self._data_flows = False
         self._news = True
-        self._beacon_at = self._polled_at = self._reviewed_at = -inf
+        self._beacon_at = self._reviewed_at = -inf
         self._diagnosed_at = now
         self._copied_bytes = 0
 
@@ -213,6 +216,15 @@ class Session:
             data_sent = outbox.source_packets + outbox.repair_packets
             self._diagnosis.review(needy, data_sent, outbox.seq, now)
             self._repairer.size_window(pacer.pacing, pacer.rate / self._packet_size)
+            self._hint()
+
+    def _hint(self) -> None:
+        if not self._transfer.hinted and (saving := self._planner.linear_saving()):
+            self._transfer.hinted = True
+            message = (
+                f"--scheduler rnc would have sent about {saving:.0%} less to this group so far"
+            )
+            self._transfer.emit(Notice("try_rnc", message))
 
     def wanted_rate(self, now: float) -> float:
         """The bytes a second that it would send without a cap."""
@@ -226,13 +238,14 @@ class Session:
 
     def deadline(self) -> float:
         feed = self._transmitter.deadline if self._pacer.pacing else inf
-        return min(self.review_due(), self._beacon_due(), self._poll_due(), feed)
+        return min(self.review_due(), self._beacon_due(), self._polling.due(self.table.gap), feed)
 
     def transmit(self, now: float) -> None:
         reviewed = self._reviewed_at == now
         if self._pacer.pacing and (reviewed or now >= self._transmitter.deadline):
-            self._transmitter.feed(now, data=self._data_flows, patience=3 * self._poll_round())
-        poll = now >= self._poll_due()
+            patience = 3 * self._polling.round_trip(self.table.gap)
+            self._transmitter.feed(now, data=self._data_flows, patience=patience)
+        poll = now >= self._polling.due(self.table.gap)
         if poll or now >= self._beacon_due():
             self._send_beacon(poll, now)
 
@@ -253,37 +266,21 @@ class Session:
         idle = self._beacon.fallback and started and not self.table.active
         return self._beacon_at + (_IDLE_FALLBACK_PERIOD if idle else _BEACON_PERIOD)
 
-    def _poll_round(self) -> float:
-        return self._pacer.rtt + 1.5 * self.table.gap + _POLL_SLACK
-
-    def _poll_due(self) -> float:
-        """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
-        since = self._transmitter.stuck_since
-        if since is None or not self._pacer.pacing:
-            return inf
-        if self._polled_at < since:
-            if not self._transmitter.shut and self._transmitter.awaited():
-                return since
-            return since + self._poll_round()  # ACKs are on their way unasked
-        backoff = min(_BEACON_PERIOD, (self._polled_at - since) / 2)
-        return self._polled_at + max(self._poll_round(), backoff)
-
     def _send_beacon(self, poll: bool, now: float) -> None:
         room = self.source.offer.control_size - _BEACON_FIELDS
-        # Those who have answered are not asked again. With nobody awaited, anyone may have news.
-        awaited = self._transmitter.awaited() or self._pacer.pacing if poll else []
+        awaited = self._polling.poll(now) if poll else []
         few = len(awaited) * ID_COST <= room // 2
         ask = tuple(peer.id for peer in awaited) if few else ()
         welcome, release, refuse = self.table.take_answers(room - len(ask) * ID_COST)
-        plain = replace(self._beacon, gap=self.table.gap)
+        period = self._pacer.period if self._pacer.sparing else 0.0
+        group, end = self._planner.groups
+        plain = replace(self._beacon, gap=self.table.gap, period=period, group=group, group_end=end)
         for size in self._diagnosis.poll_probes(now):
             self._outbox.add_beacon(plain, size)
         self._outbox.add_beacon(
             replace(plain, poll=not few, ask=ask, welcome=welcome, release=release, refuse=refuse)
         )
         self._beacon_at = now
-        if poll:
-            self._polled_at = now
 
     def say_goodbye(self, reason: str | None) -> None:
         *_, refuse = self.table.take_answers(self.source.offer.control_size - _BEACON_FIELDS)

@@ -18,6 +18,8 @@ MAX_REASON = 200
 KEY_SIZE = 16
 # The slowest feedback that a sender may ask for, in seconds: twice what the largest group needs.
 MAX_GAP = 2.0
+# Solving a group takes time in proportion to the cube of its size.
+_MAX_GROUP = 1024
 # Fits the smallest IPv6 MTU with room to spare.
 _MAX_CONTROL = 1100
 # A stalled disk is named beside a report, so it gets little room.
@@ -82,6 +84,9 @@ class Beacon:
     transfer: bytes = b""  # the id of the transfer's first session, if this is another
     fallback: bool = False  # only for receivers that know no later format
     dry_run: bool = False
+    period: float = 0.0  # the time between unprompted ACKs, if they are to be rare
+    group: int = 0  # blocks in a group of linear repair; 0 for XOR repair
+    group_end: int = 0  # where the last group ends, once that is known
 
 
 @dataclass(slots=True)
@@ -217,6 +222,9 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "transfer": beacon.transfer,
         "fallback": beacon.fallback,
         "dry": beacon.dry_run,
+        "period": _micros(beacon.period),
+        "group": beacon.group,
+        "group_end": beacon.group_end,
     }
     message = {
         "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
@@ -261,6 +269,9 @@ def unpack_beacon(body: Buffer) -> Beacon:
         _sized(message["transfer"], headers.SESSION_SIZE) if "transfer" in message else b"",
         _typed(message.get("fallback", False), bool),
         _typed(message.get("dry", False), bool),
+        min(_number(message.get("period", 0)) / 1e6, MAX_GAP),
+        _number(message.get("group", 0), 0, _MAX_GROUP),
+        _number(message.get("group_end", 0)),
     )
 
 

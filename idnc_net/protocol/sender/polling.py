@@ -1,0 +1,58 @@
+"""When a sender asks for reports, and whom."""
+
+from math import inf
+
+from idnc_net.protocol.rate.pacing import Pacer
+from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.sender.transmitter import Transmitter
+from idnc_net.protocol.wire.messages import Phase
+from idnc_net.protocol.wire.timers import ack_period
+
+# The time that a receiver may take to answer a poll, beside the round trip and the ACK gap.
+_SLACK = 0.008
+# Even in a small group, polls that bring nothing slow down to one in this time.
+_LONGEST_BACKOFF = 0.1
+# A slow source stops the sending again and again. Only so many polls in a row may follow from it,
+# which is enough to get a manifest through heavy loss.
+_STARVED_BURST = 8
+
+
+class Polling:
+    def __init__(self, transmitter: Transmitter, pacer: Pacer[Peer]) -> None:
+        self._transmitter = transmitter
+        self._pacer = pacer
+        self._polled_at = self._starved_until = -inf
+
+    def round_trip(self, gap: float) -> float:
+        """How long answers take."""
+        return self._pacer.rtt + 1.5 * gap + _SLACK
+
+    def due(self, gap: float) -> float:
+        """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
+        transmitter = self._transmitter
+        since = transmitter.waiting_since
+        if since is None or not self._pacer.pacing:
+            return inf
+        if self._polled_at >= since:
+            backoff = min(max(_LONGEST_BACKOFF, ack_period(gap)), (self._polled_at - since) / 2)
+            due = self._polled_at + max(self.round_trip(gap), backoff)
+        elif not transmitter.shut and transmitter.awaited():
+            due = since
+        else:
+            due = since + self.round_trip(gap)  # ACKs are on their way unasked
+        if transmitter.starved:
+            return max(due, self._starved_until) if self._preparing() else inf
+        return due
+
+    def _preparing(self) -> list[Peer]:
+        """The source may be waiting to learn what these need."""
+        return [peer for peer in self._transmitter.awaited() if peer.phase < Phase.RECEIVING]
+
+    def poll(self, now: float) -> list[Peer]:
+        """Who has answered is not asked again. With nobody awaited, anyone may have news."""
+        self._polled_at = now
+        if self._transmitter.starved:
+            period = self._pacer.period
+            self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period
+            return self._preparing()
+        return self._transmitter.awaited() or self._pacer.pacing
