@@ -20,6 +20,8 @@ _STEERING = 0.1
 # So at first the queue may grow by this share of the round trip, through a few overflows: one
 # at this length, two at four times that. Behind a short queue, probing alone soon wins a share.
 _CONTEST_QUEUE, _CONTESTS, _CONTEST_SECONDS = 0.6, 3, 0.03
+# Less than this share of the first rate is no result of a contest.
+_LEAST_SHOWN = 0.2
 # A flow that fills the queue regardless, as TCP does, pushes us down to this share of the most
 # that the link was seen to carry, and no further.
 _LEAST_SHARE = 0.5
@@ -31,9 +33,11 @@ _TRIAL_PACKETS = 300
 _CLEAN_SECONDS = 0.5
 # The first rate may already be too high, so much loss is believed only after slowing down.
 _MOST_UNTESTED, _MOST_TESTED = 0.25, 0.8
+# TCP causes less loss than this, even as it starts.
+_MOST_OF_TCP = 0.1
 # A shorter queue than this, or than so many times the jitter, may be noise.
 _VISIBLE_QUEUE, _VISIBLE_JITTERS = 0.0005, 3
-# What a path has shown of its buffer's depth is taken to hold for this long.
+# What a path has shown of its buffer or its own loss is taken to hold for this long.
 _REMEMBERED = 5.0
 
 
@@ -73,7 +77,7 @@ class Congestion:
         self._target = _TARGET_QUEUE
         self._contests = 0
         self._peak = self._first_delivered = self._carried_at_loss = 0.0
-        self._congested_at = self._overflowed_at = self._deep_at = -inf
+        self._congested_at = self._overflowed_at = self._deep_at = self._clean_at = -inf
         self._own = Tally()  # packets sent at rates that were safe
         self._all = Tally()
         self._tested = False
@@ -110,7 +114,7 @@ class Congestion:
             self._back_off(_TRIAL_CUT * self._begin_trial(sample), sample, now)
         elif not self._trial:
             self._steer(sample, target, now)
-            if self._overflowed(sample):
+            if self._overflowed(sample, now):
                 self._peak = max(self._peak, sample.carried)
                 self._back_off(min(self.rate, self._floored(_CUT * sample.carried)), sample, now)
 
@@ -135,9 +139,13 @@ class Congestion:
         spread = own.error * sqrt(1 + own.sent / sample.sent)
         return sample.lost / sample.sent < own.loss + TOLERANCE + 2.5 * spread
 
-    def _overflowed(self, sample: Sample) -> bool:
+    def _overflowed(self, sample: Sample, now: float) -> bool:
         """TCP starves before there is proof, so where it could thrive, a queue stands in for it."""
         own = self._own_loss
+        if own <= TOLERANCE and self._all.sent > 3 * _TRIAL_PACKETS:
+            self._clean_at = now
+        elif TOLERANCE < own < _MOST_OF_TCP and now - self._clean_at < _REMEMBERED:
+            own = 0.0  # the trial may have met TCP's start
         if sample.paused or self._own.sent < _TRIAL_PACKETS or own > TOLERANCE:
             return False
         noise = max(_VISIBLE_QUEUE, _VISIBLE_JITTERS * sample.jitter)
@@ -212,8 +220,9 @@ class Congestion:
     def _back_off(self, rate: float, sample: Sample, now: float) -> None:
         self._limit(rate, now)
         if now - self._overflowed_at > 2 * (sample.rtt + sample.queue):  # else it is the same one
+            # A queue that was full when we came has shown nothing of the link.
+            self._contests += self._overflowed_at > -inf or self._peak > _LEAST_SHOWN * self._climb
             self._overflowed_at = now
-            self._contests += 1
 
     def _limit(self, rate: float, now: float) -> None:
         self.capacity = max(_MIN_RATE, rate)

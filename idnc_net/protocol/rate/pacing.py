@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.wire.messages import Ack
@@ -36,7 +36,9 @@ _METER_SECONDS = 0.04
 # it. Longer periods would be slow to show a new bottleneck.
 _ACK_BYTES, _ACK_SHARE, _LONGEST_PERIOD = 100, 0.003, 0.75
 # A smaller group has little feedback to save, and gains more from quick reactions.
-_SPARING_PEERS = 8
+_LARGE_GROUP = 8
+# Whose rare ACKs were lost is asked for one, once this share of its window is used.
+_LAGGING = 0.7
 
 
 class Paced(Protocol):
@@ -49,14 +51,7 @@ class Paced(Protocol):
     room_share: float
 
 
-if TYPE_CHECKING:
-    import typing_extensions
-
-    from idnc_net.protocol.sender.peer import Peer
-
-    P = typing_extensions.TypeVar("P", bound=Paced, default="Peer")
-else:
-    P = TypeVar("P", bound=Paced)
+P = TypeVar("P", bound=Paced)
 
 
 @dataclass
@@ -76,6 +71,7 @@ class Pacer(Generic[P]):
         self.rate = _INITIAL_RATE if cap == inf else min(cap, _INITIAL_CAPPED_RATE)
         self.window_end = 0  # the first transmission number that must wait for more feedback
         self.pacing: list[P] = []
+        self.lagging: list[P] = []
         self.rtt = 0.0
         self.period = ack_period(0)  # between a receiver's unprompted ACKs
         self.sparing = False  # that is longer than receivers would choose
@@ -128,7 +124,7 @@ class Pacer(Generic[P]):
         if (now - self._began) % _DRAIN_PERIOD > _DRAIN_PERIOD - _DRAIN_SECONDS:
             allowed /= 2
         self.rate = min(self.cap, allowed)
-        ends = self._window_ends(peers, gap, now)
+        ends = self._window_ends(peers, seq, gap, now)
         self.window_end = min(ends[peer] for peer in self.pacing)
         self._judge_windows(ends, seq, elapsed, now)
         self._ends = ends
@@ -138,7 +134,7 @@ class Pacer(Generic[P]):
     def _choose_period(self, peers: int, gap: float) -> float:
         spare = min(self._longest_period, peers * _ACK_BYTES / (_ACK_SHARE * self.rate))
         steady = self.capped and not self._in_step
-        self.sparing = steady and peers >= _SPARING_PEERS and spare > ack_period(gap)
+        self.sparing = steady and peers >= _LARGE_GROUP and spare > ack_period(gap)
         self.period = spare if self.sparing else ack_period(gap)
         return self.period
 
@@ -159,18 +155,25 @@ class Pacer(Generic[P]):
             record = self._records[peer]
             record.slow = peer.path.capacity * (_RECOVERED if record.slow else _SLOW) < reference
 
-    def _window_ends(self, peers: Sequence[P], gap: float, now: float) -> dict[P, int]:
+    def _window_ends(self, peers: Sequence[P], seq: int, gap: float, now: float) -> dict[P, int]:
         """A receiver may be sent what its socket holds, plus what is on the way."""
         flowing = min(self.rate, self._peak) / self._packet_size
         on_the_way = flowing * max(0.0, self.rtt - 0.001)
         unreported = flowing * 16 * max(0.0, gap - _COVERED_GAP)
         # Six ACKs in a row are seldom lost or late: beyond that, feedback has stopped.
         unanswered = 32 + self.rate / self._packet_size * (self.rtt + 6 * self.period)
-        ends = {}
-        for peer in peers:
+        pacing = set(self.pacing)
+        proven = [peer.ack.seq + 2 + _FIRST_WINDOW + 3 * peer.ack.heard for peer in peers]
+        if len(peers) >= _LARGE_GROUP:  # someone's ACK is always lost or late
+            typical = sorted(proven)[len(peers) // 2]
+            proven = [max(end, typical) for end in proven]
+        ends, self.lagging = {}, []
+        for peer, proven_end in zip(peers, proven, strict=True):
             room = (peer.ack.room + unreported) * peer.room_share + on_the_way
-            proven = _FIRST_WINDOW + 3 * peer.ack.heard
-            ends[peer] = peer.ack.seq + 2 + int(min(unanswered, room, proven))
+            window = int(min(unanswered, room))
+            ends[peer] = min(peer.ack.seq + 2 + window, proven_end)
+            if self.sparing and seq - peer.ack.seq > _LAGGING * window > 0 and peer in pacing:
+                self.lagging.append(peer)
             if not peer.ack.room:
                 ends[peer] = peer.ack.seq + 1 + self._probe(self._records[peer], now)
         return ends

@@ -29,7 +29,7 @@ class Path:
     def __init__(self, rate: float, packet_size: int) -> None:
         self.rtt = inf  # the least seen
         self._congestion = Congestion(rate, packet_size)
-        self._packets = self.losses = Tally()
+        self._packets = Tally()
         self._previous: tuple[Ack, Departure] | None = None
         self._base_delay = inf
         self._base_at = 0.0

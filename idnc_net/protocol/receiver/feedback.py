@@ -9,6 +9,8 @@ from idnc_net.protocol.wire.timers import ack_period
 # A block report is ten times the size of the rest of an ACK, so it goes less often.
 _REPORT_PACKETS = 768
 _REPORT_GAP, REPORT_PERIOD = 0.025, 0.25
+# A sender that asks for rare ACKs repairs no sooner than after this many losses, and half again.
+_REPORT_GAPS = 256
 # A sender that has not answered yet may be a recording, or have a forged address.
 _JOIN_GAP = 0.02
 _MIN_GAP = 0.0002
@@ -18,15 +20,19 @@ _FIRST_ACK_PACKETS = 12
 
 class Feedback:
     def __init__(self, arrivals: Arrivals, beacon: Beacon) -> None:
-        self.gap = beacon.gap
         self.welcomed = False
         self._arrivals = arrivals
         self._urgent = True
         self._acked_at = self._reported_at = -inf
         self._first_seq = self._acked_seq = self._reported_seq = arrivals.highest
+        self._reported_gaps = self._acked_room = 0
+        self.follow(beacon)
 
     def follow(self, beacon: Beacon) -> None:
         self.gap = beacon.gap
+        self._period = max(beacon.period, ack_period(max(beacon.gap, _MIN_GAP)))
+        self._sparing = beacon.period > 0
+        self._counting = beacon.group > 0
 
     def urge(self) -> None:
         """Send an ACK with a report as soon as the gap allows."""
@@ -34,23 +40,34 @@ class Feedback:
 
     def due(self, room: int, running: bool) -> float:
         gap = max(self.gap, _MIN_GAP if self.welcomed else _JOIN_GAP)
-        fresh = self._arrivals.highest - self._acked_seq
-        early = max(_FIRST_ACK_PACKETS, (self._acked_seq - self._first_seq) // 2)
-        if self._urgent or fresh >= min(room // 4, early):
+        fresh, so_far = self._arrivals.highest - self._acked_seq, self._acked_seq - self._first_seq
+        if self._sparing:
+            enough = min(room // 3, max(_FIRST_ACK_PACKETS, 2 * so_far))
+        else:
+            enough = min(room // 4, max(_FIRST_ACK_PACKETS, so_far // 2))
+        reopened = running and room > 4 * self._acked_room  # a disk has caught up
+        if self._urgent or reopened or 0 < enough <= fresh:
             return self._acked_at + gap
         if not fresh or not running:
             return inf
-        return self._acked_at + max(ack_period(gap), 0 if fresh > 1 else REPORT_PERIOD)
+        return self._acked_at + max(self._period, 0 if fresh > 1 else REPORT_PERIOD)
 
-    def acknowledge(self, now: float) -> bool:
+    def acknowledge(self, room: int, now: float) -> bool:
         """Note that an ACK leaves. True if it is to carry a report."""
-        highest, age = self._arrivals.highest, now - self._reported_at
-        report = self.welcomed and (
-            self._urgent
-            or (highest - self._reported_seq >= _REPORT_PACKETS and age >= _REPORT_GAP)
-            or age >= max(REPORT_PERIOD, 4 * ack_period(self.gap))
-        )
-        self._acked_at, self._acked_seq, self._urgent = now, highest, False
+        arrivals = self._arrivals
+        report = self.welcomed and (self._urgent or self._report_is_due(now - self._reported_at))
+        self._acked_at, self._acked_seq, self._acked_room = now, arrivals.highest, room
+        self._urgent = False
         if report:
-            self._reported_at, self._reported_seq = now, highest
+            self._reported_at, self._reported_seq = now, arrivals.highest
+            self._reported_gaps = arrivals.gaps
         return report
+
+    def _report_is_due(self, age: float) -> bool:
+        packets = self._arrivals.highest - self._reported_seq
+        gaps = self._arrivals.gaps - self._reported_gaps
+        if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self._period):
+            return True
+        if self._sparing and not self._counting:
+            return gaps >= _REPORT_GAPS
+        return packets >= _REPORT_PACKETS and age >= _REPORT_GAP

@@ -1,6 +1,6 @@
 """Keeps linear repair rows until a group can be solved, and counts what each group lacks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -24,7 +24,8 @@ _MAX_STEPS = 4 * MAX_COUNTS
 class Held(Protocol):
     """The blocks that a receiver has, wherever it keeps them."""
 
-    def read(self, first: int, count: int) -> Buffer: ...
+    def read(self, first: int, count: int) -> Buffer:
+        """A copy, with anything in the place of blocks that are not held."""
 
     def keep(self, block: int, data: Buffer) -> None: ...
 
@@ -66,8 +67,9 @@ class LinearDecoder:
     def group_start(self, block: int) -> int:
         return block if block < self._start else block - (block - self._start) % self._width
 
-    def take(self, row: Row) -> None:
-        first, width = row.first, row.width
+    def take(self, rows: Sequence[Row]) -> None:
+        """Rows of one group and width."""
+        first, width = rows[0].first, rows[0].width
         inside = self._start <= first < first + width <= self._limit
         if not inside or width > self._width or first != self.group_start(first):
             raise Malformed("a row of no group")
@@ -75,7 +77,8 @@ class LinearDecoder:
         if group is None or len(group.states) != width:
             group = self._open(first, bytes(self._blocks.states(first, width)))
         if group:
-            group.equations.add_row(row.seed, width, row.payload)
+            for row in rows:
+                group.equations.add_row(row.seed, width, row.payload)
             if not group.equations.lacking:
                 self._tend(first, group)
 
@@ -116,7 +119,8 @@ class LinearDecoder:
                 self._solve(first, group)
 
     def _solve(self, first: int, group: _Group) -> None:
-        size, blocks = self._size, memoryview(bytearray(self._held.read(first, len(group.states))))
+        size, blocks = self._size, memoryview(self._held.read(first, len(group.states)))
+        blocks = memoryview(bytearray(blocks)) if blocks.readonly else blocks
         for column in group.equations.solve(blocks):
             self._held.keep(first + column, blocks[column * size : (column + 1) * size])
 

@@ -10,6 +10,7 @@ from idnc_net.protocol.contracts import Arrival, Store
 from idnc_net.protocol.receiver.arrivals import Arrivals
 from idnc_net.protocol.receiver.decoder import Decoder
 from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
+from idnc_net.protocol.receiver.linear_decoder import LinearDecoder
 from idnc_net.protocol.receiver.phases import CONDUCT, Alone
 from idnc_net.protocol.receiver.repair_wait import RepairWait
 from idnc_net.protocol.wire import headers
@@ -33,6 +34,8 @@ from idnc_net.protocol.wire.report import pack_report
 
 # What an ACK needs beside its report.
 _ACK_FIELDS = 150
+# Less room on a disk is reported as none, or the sender would feed it a packet for each ACK.
+_LEAST_DISK_ROOM = 32
 _PROGRESS_PERIOD = 0.1
 # Twenty beacons or more without a welcome are no accident.
 _UNHEARD_AFTER = 5.0
@@ -78,6 +81,8 @@ class Reception:
         self._policy = policy
         self._emit = emit
         self._decoder: Decoder | None = None
+        self._linear: LinearDecoder | None = None
+        self._group, self._group_end = beacon.group, beacon.group_end
         self._cache = Cache(self.offer.block_size, 0)
         self._arrivals = Arrivals(packet.seq)
         self._feedback = Feedback(self._arrivals, beacon)
@@ -109,6 +114,8 @@ class Reception:
         self._decoder = Decoder(
             store, self._cache, size, self._policy.side_bytes, self.offer.data_start
         )
+        if self._group and self.offer.format > 1:
+            self._linear = LinearDecoder(store.blocks, self._decoder, self.offer, self._group)
         self._repair_wait = RepairWait(store.blocks, self.offer.data_start)
         self._feedback.urge()
 
@@ -116,6 +123,8 @@ class Reception:
         self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
     ) -> tuple[int, bool]:
         """Where this transfer's data packets end, and whether its newest so far is among them."""
+        if datagrams[start][3] & ~headers.SEALED == headers.LINEAR:
+            return self._handle_rows(datagrams, start, tag, now)
         absorbed = self._cache.absorb(datagrams, start)
         if absorbed.end == start:
             raise Malformed("a bad data packet")
@@ -131,11 +140,28 @@ class Reception:
             note(first, count, now)
         return absorbed.end, self._arrivals.highest > highest
 
+    def _handle_rows(
+        self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
+    ) -> tuple[int, bool]:
+        transmissions, rows = headers.unpack_rows(datagrams, start, self.offer.block_size)
+        if self._linear and CONDUCT[self.phase].takes_blocks:
+            try:
+                self._linear.take(rows)
+            except TransferError as error:
+                self.fail(str(error))
+        self._largest = max(self._largest, len(datagrams[start]) + tag)
+        self._data_packets += len(rows)
+        highest = self._arrivals.highest
+        for seq in transmissions:
+            self._arrivals.note(seq, 1, now)
+        return start + len(rows), self._arrivals.highest > highest
+
     def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
         self._largest = max(self._largest, size)
         newest = self._arrivals.note(packet.seq, 1, now)
         if newest:
             self._feedback.follow(beacon)
+            self._group_end = beacon.group_end
             if beacon.poll or self.id in beacon.ask or not self.running:
                 self._feedback.urge()
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
@@ -203,12 +229,16 @@ class Reception:
 
     def _follow_store(self, store: Store, now: float) -> None:
         assert self._decoder
+        if self._linear:
+            self._linear.tend()
         self._busy = store.work(now)
         while store.notices:
             self._emit(store.notices.pop(0))
         if store.rejected != self._rejected:
             self._rejected = store.rejected
             self._decoder.distrust()
+            if self._linear:
+                self._linear.distrust()
         if store.stalled != self._stalled:
             self._note_stall(store.stalled)
         if store.accepted and not (self._announced or self.dry_run):
@@ -264,7 +294,7 @@ class Reception:
             self._emit(Progress(self.transfer.hex(), store.done_bytes, total, rate))
 
     def _release_store(self) -> None:
-        self._decoder, self._busy = None, False
+        self._decoder, self._linear, self._busy = None, None, False
         self._cache = Cache(self.offer.block_size, 0)
         if self.store:
             self.store.close()
@@ -283,9 +313,11 @@ class Reception:
         # The kernel charges a datagram its whole allocation, and frees a quarter of it late.
         charge = (1 << (self.offer.block_size + 500).bit_length()) + 256
         room = self.buffer_share * 3 // 4 // charge
-        if self.store and self.store.room is not None:
-            room = min(room, self.store.room)
-        return max(4, room)
+        room, store = max(4, room), self.store
+        if not store or not CONDUCT[self.phase].takes_blocks:
+            return room
+        disk = room if store.room is None else store.room
+        return 0 if store.stalled or disk < min(room, _LEAST_DISK_ROOM) else min(room, disk)
 
     def _ack_due(self) -> float:
         return self._feedback.due(self._room(), self.running)
@@ -298,6 +330,7 @@ class Reception:
         if self.closed or now < self._ack_due():
             return None
         arrivals, hello = self._arrivals, self.welcomed_at is None
+        room = self._room()
         ack = Ack(
             self.phase,
             arrivals.highest,
@@ -305,8 +338,8 @@ class Reception:
             now - self._newest.time,
             *arrivals.counts(now),
             self._drops,
-            self._room(),
-            self._status(now) if self._feedback.acknowledge(now) else None,
+            room,
+            self._status(now) if self._feedback.acknowledge(room, now) else None,
             self._policy.name if hello else "",
             self._policy.place if hello else b"",
             self._reason,
@@ -324,11 +357,14 @@ class Reception:
         store = self.store
         report, needs, progress = b"", b"", (0, 0, 0)
         if store:
-            progress = store.floor, store.done_bytes, store.total_bytes
+            # A group is solved with all of its blocks, so the sender has to keep them.
+            floor = self._linear.group_start(store.floor) if self._linear else store.floor
+            progress = floor, store.done_bytes, store.total_bytes
         if store and CONDUCT[self.phase].takes_blocks:
             needs = store.needs
             room = self.offer.control_size - _ACK_FIELDS - len(needs)
             room -= MAX_DISK_NAME + 8 if self._stalled else 0
-            report = pack_report(store.blocks, self.offer, room)
+            counts = self._linear.counts(self._group_end) if self._linear else ()
+            report = pack_report(store.blocks, self.offer, room, counts)
         settled = max(0, self._arrivals.settled(now))
         return BlockStatus(settled, report, *progress, self._data_packets, self._largest, needs)

@@ -1,13 +1,14 @@
-"""Samples how long a lost block waits until it is decoded."""
+"""Measures how long a lost block waits until it is decoded.
+
+By Little's law, the mean wait is the number of open holes, summed over time, for each hole.
+"""
 
 from idnc_net.protocol.blockmap import HAS, WANTS, BlockMap
 
-# One new hole is sampled this often, and the open ones are looked at.
+# The holes are counted this often.
 _PERIOD = 0.025
-# Enough for waits of six seconds. Each costs a look-up a period.
-_MAX_OPEN = 256
-# More blocks than arrive in a period at 3 Gbit/s.
-_STRIDE = 8192
+# A page of the map: more blocks than arrive in a period, and than a sender lets a hole fall behind.
+_SPAN = 16384
 
 
 class RepairWait:
@@ -15,28 +16,23 @@ class RepairWait:
 
     def __init__(self, blocks: BlockMap, start: int) -> None:
         self._blocks = blocks
-        self._edge = start  # just past the newest held block
-        self._open: list[tuple[int, float]] = []
-        self._seconds = self._due = 0.0
-        self._count = 0
+        self._oldest = self._edge = start  # the edge is just past the newest held block
+        self._holes = self._open = 0
+        self._seconds = self._counted_at = 0.0
 
     def sample(self, now: float) -> None:
-        if now < self._due:
+        if now - self._counted_at < _PERIOD:
             return
-        self._due = now + _PERIOD
-        state_of, before = self._blocks.get, len(self._open)
-        self._seconds += sum(now - since for block, since in self._open if state_of(block) != WANTS)
-        self._open = [each for each in self._open if state_of(each[0]) == WANTS]
-        self._count += before - len(self._open)
-        states = self._blocks.states(self._edge, _STRIDE)
-        held = states.rfind(HAS) + 1
-        hole = states.rfind(WANTS, 0, held)
-        if hole >= 0 and len(self._open) < _MAX_OPEN:
-            self._open.append((self._edge + hole, now))
-        self._edge += held
+        self._seconds += self._open * (now - self._counted_at)
+        self._counted_at, blocks = now, self._blocks
+        ahead = blocks.states(self._edge, _SPAN)
+        held = ahead.rfind(HAS) + 1
+        self._holes += ahead.count(WANTS, 0, held)
+        edge = self._edge = self._edge + held
+        oldest = self._oldest = blocks.find(WANTS, max(self._oldest, edge - _SPAN), edge)
+        self._open = blocks.states(oldest, edge - oldest).count(WANTS)
 
     def mean(self, now: float) -> float | None:
         """Once the copy is whole."""
-        seconds = self._seconds + sum(now - since for _, since in self._open)
-        count = self._count + len(self._open)
-        return seconds / count if count else None
+        seconds = self._seconds + self._open * min(_PERIOD, now - self._counted_at)
+        return seconds / self._holes if self._holes else None

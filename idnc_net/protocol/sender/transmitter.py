@@ -23,6 +23,12 @@ _PLAN_SECONDS = 0.02
 _PLAN_PACKETS = (32, 720)
 
 
+def _since(since: float | None, holds: bool, now: float) -> float | None:
+    if not holds:
+        return None
+    return now if since is None else since
+
+
 class Transmitter:
     def __init__(
         self, planner: Planner, pacer: Pacer[Peer], outbox: Outbox, packet_size: int
@@ -30,6 +36,7 @@ class Transmitter:
         self.stuck_since: float | None = None  # out of work or of window, until feedback comes
         self.deadline = inf
         self._asking_since: float | None = None
+        self._lagging_since: float | None = None
         self._planner = planner
         self._pacer = pacer
         self._outbox = outbox
@@ -49,15 +56,20 @@ class Transmitter:
     @property
     def waiting_since(self) -> float | None:
         """Since when reports have been missed, even if there is other work meanwhile."""
-        return self._asking_since if self.stuck_since is None else self.stuck_since
+        if self.stuck_since is not None:
+            return self.stuck_since
+        times = [since for since in (self._asking_since, self._lagging_since) if since is not None]
+        return min(times) if times and self.awaited() else None
 
     def awaited(self) -> list[Peer]:
         """Whose feedback would end the wait."""
         if self.shut:
             return self._pacer.blockers(self._outbox.seq)
         planner, peers = self._planner, self._pacer.pacing
-        asking = set(planner.asking)
-        return planner.awaited([peer for peer in peers if peer in asking] if asking else peers)
+        if self.stuck_since is None:
+            asking = set(planner.asking)
+            peers = [peer for peer in peers if peer in asking]
+        return list(dict.fromkeys(planner.awaited(peers) + self._pacer.lagging))
 
     def drop_work(self) -> None:
         """Nobody is left to need it. Whoever comes later reports the blocks as wanted."""
@@ -67,6 +79,7 @@ class Transmitter:
 
     def feed(self, now: float, *, data: bool, patience: float) -> None:
         pacer, outbox = self._pacer, self._outbox
+        self._lagging_since = _since(self._lagging_since, bool(pacer.lagging), now)
         credit = _CAPPED_CREDIT_SECONDS if pacer.capped else _CREDIT_SECONDS
         packet_time = self._packet_size / pacer.rate
         if self._paid_until == inf:
@@ -102,13 +115,11 @@ class Transmitter:
         peers = self._pacer.pacing
         least, most = _PLAN_PACKETS
         limit = min(most, max(least, len(peers), int(_PLAN_SECONDS / packet_time)))
-        starved, since = self._planner.starved, self.waiting_since
+        starved = self._planner.starved
+        since = self._asking_since if self.stuck_since is None else self.stuck_since
         patient = starved or since is None or now - since < patience
         work = self._planner.plan(peers, limit, now, data=data, patient=patient)
         if starved and not self._planner.starved and self.stuck_since is not None:
             self.stuck_since = now  # only from now on is it reports that are waited for
-        if not self._planner.asking:
-            self._asking_since = None
-        elif self._asking_since is None:
-            self._asking_since = now
+        self._asking_since = _since(self._asking_since, bool(self._planner.asking), now)
         return work

@@ -42,6 +42,7 @@ MAX_DATAGRAM = MAX_BLOCK_SIZE + BLOCK_OVERHEAD
 _DATA_FIELDS = np.dtype([("prefix", "V12"), ("high", ">u8"), ("low", ">u4")])
 # What precedes a linear row: the group's first block in two parts, its width, and the row's seed.
 _ROW_FIELDS = struct.Struct(">HIHI")
+_SEED_AT = HEADER_SIZE + 8
 
 
 class Malformed(Exception):
@@ -146,6 +147,23 @@ def unpack_row(body: Buffer, block_size: int) -> Row:
         raise Malformed("a row of the wrong length")
     high, low, width, seed = _ROW_FIELDS.unpack_from(body)
     return Row(high << 32 | low, width, seed, body[_ROW_FIELDS.size :])
+
+
+def unpack_rows(
+    datagrams: Sequence[Buffer], start: int, block_size: int
+) -> tuple[list[int], list[Row]]:
+    """The transmission numbers and rows of the linear packet at `start`, and more of its group."""
+    first = datagrams[start]
+    kind, group = bytes(first[:12]), bytes(first[HEADER_SIZE:_SEED_AT])
+    transmissions, rows = [], []
+    for position in range(start, len(datagrams)):
+        datagram = datagrams[position]
+        head = bytes(datagram[:_SEED_AT])
+        if len(datagram) != len(first) or not (head.startswith(kind) and head.endswith(group)):
+            break
+        transmissions.append(int.from_bytes(head[12:HEADER_SIZE]))
+        rows.append(unpack_row(datagram[HEADER_SIZE:], block_size))
+    return transmissions, rows
 
 
 def pack_names(blocks: Sequence[int]) -> bytes:
