@@ -8,10 +8,10 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from random import Random, SystemRandom
-from typing import Self, cast
+from typing import Self
 
 from idnc_net.errors import TransferError, UsageError, describe
-from idnc_net.events import Completed, Event, Failed
+from idnc_net.events import Completed, Event, Failed, Notice
 from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.direct import Direct, Feedback
@@ -20,6 +20,7 @@ from idnc_net.net.listeners import Listeners
 from idnc_net.net.receive_driver import ReceiveDriver
 from idnc_net.net.workers import Workers
 from idnc_net.options import P, ReceiveOptions
+from idnc_net.protocol.one_way.receiver import OneWayReceiver
 from idnc_net.protocol.receiver.loss_model import LossModel
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
@@ -28,6 +29,7 @@ from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
+from idnc_net.storage.sink.stripe_spool import StripeSpool
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
@@ -47,9 +49,10 @@ class Receiver:
         self._completed: deque[Completed] = deque()
         self._any_completed = self._hooked = False
         self._failure = ""
+        self._warnings: list[Notice] = []
         self._changed = asyncio.Event()
         self._resources = ExitStack()
-        self._machine: ReceiverMachine | None = None
+        self._machine: ReceiverMachine | OneWayReceiver | None = None
         self._task: asyncio.Task[None] | None = None
 
     @property
@@ -63,7 +66,7 @@ class Receiver:
 
     def report_hook(self, transfer: Completed, error: str | None) -> None:
         """Tell a transfer's sender, if it is still there, how its hook ended."""
-        if self._machine:
+        if isinstance(self._machine, ReceiverMachine):
             self._machine.report_hook(bytes.fromhex(transfer.session), error or "")
 
     async def __aenter__(self) -> Self:
@@ -73,39 +76,76 @@ class Receiver:
             listeners = Listeners(*address, options.socket_buffer, self._emit)
             resources.enter_context(closing(listeners))
             workers = Workers(alarm.ring_from_thread)
-            self._machine = self._make_machine(resources, workers)
-            if endpoint := options.sender_endpoint:
-                connect = partial(
-                    sockets.connected_socket, buffer_size=options.socket_buffer, dscp=options.dscp
-                )
-                listeners.direct = Direct(
-                    endpoint, options.port, connect, self._machine.ask, workers, self._emit
-                )
-            try:
-                plain = resources.enter_context(sockets.unicast_socket(options.address))
-            except OSError as error:
-                raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
-            sockets.mark(plain, options.dscp)
-            feedback = cast(socket.socket, Feedback(plain, listeners.direct))
-            driver = ReceiveDriver(self._machine, listeners, feedback, alarm, self._emit)
+            machine = self._machine = self._make_machine(resources, workers)
+            feedback = None
+            if isinstance(machine, ReceiverMachine):
+                feedback = self._open_way_back(resources, machine, listeners, workers)
+            driver = ReceiveDriver(machine, listeners, feedback, alarm, self._emit)
             driver.tend()
+            for warning in self._warnings:
+                self._emit(warning)
             self._resources = resources.pop_all()
         self._task = asyncio.create_task(driver.run())
         self._task.add_done_callback(lambda _: self._changed.set())
         return self
 
-    def _make_machine(self, resources: ExitStack, workers: Workers) -> ReceiverMachine:
-        options, sealer = self._options, self._options.sealer()
-        only = [options.only] if isinstance(options.only, str) else options.only
-        destination = resources.enter_context(
-            closing(Destination(options.output, options.to, only))
-        )
+    def _open_way_back(
+        self, resources: ExitStack, machine: ReceiverMachine, listeners: Listeners, workers: Workers
+    ) -> Feedback:
+        options = self._options
+        if endpoint := options.sender_endpoint:
+            connect = partial(
+                sockets.connected_socket, buffer_size=options.socket_buffer, dscp=options.dscp
+            )
+            listeners.direct = Direct(
+                endpoint, options.port, connect, machine.ask, workers, self._emit
+            )
+        try:
+            plain = resources.enter_context(sockets.unicast_socket(options.address))
+        except OSError as error:
+            raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
+        sockets.mark(plain, options.dscp)
+        return Feedback(plain, listeners.direct)
 
-        def open_store(offer: Offer) -> DiskStore:
+    def _make_machine(
+        self, resources: ExitStack, workers: Workers
+    ) -> ReceiverMachine | OneWayReceiver:
+        options, sealer, trust = self._options, self._options.sealer(), self._options.trusted()
+        only = [options.only] if isinstance(options.only, str) else options.only
+        destination = Destination(
+            options.output,
+            options.to,
+            only,
+            archive=options.archive,
+            delete=options.delete,
+            trusted=bool(sealer or trust),
+        )
+        resources.enter_context(closing(destination))
+        self._warnings = destination.warnings
+
+        def open_store(offer: Offer, *, dry_run: bool = False) -> DiskStore:
             if len(self._completed) >= _MAX_UNCOLLECTED:
                 raise TransferError("the receiving program is not collecting its transfers")
-            return DiskStore(offer, destination, workers)
+            return DiskStore(
+                offer,
+                destination,
+                workers,
+                reuse=options.reuse_paths,
+                trust=trust,
+                allow_older=options.allow_older,
+                dry_run=dry_run,
+                eager=options.one_way,
+            )
 
+        seeded = Random(options.seed)
+        model = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
+        loss = model if options.loss else None
+        if options.one_way:
+            ledger = destination.ledger([])
+            open_spool = partial(StripeSpool, ledger[0] if ledger else None)
+            return OneWayReceiver(
+                open_store, open_spool, options.timeout, once=self._once, sealer=sealer, loss=loss
+            )
         name, secure = options.name or socket.gethostname(), SystemRandom()
         place = secure.randbytes(headers.RECEIVER_ID_SIZE)
         if destination.place:
@@ -113,9 +153,6 @@ class Receiver:
         # Without the host's name, which a new lease may change.
         output = destination.place and ascii((options.name, destination.place, *only)).encode()
         linger = min(options.timeout, _PARTING) if self._once else options.timeout
-        seeded = Random(options.seed)
-        loss = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
-        ack_loss = LossModel(seeded, options.ack_loss)
         return ReceiverMachine(
             ReceiverPolicy(
                 name, place, options.timeout, linger, options.side_store, hooked=self._hooked
@@ -124,8 +161,9 @@ class Receiver:
             secure,
             once=self._once,
             sealer=sealer,
-            loss=loss if options.loss else None,
-            ack_loss=ack_loss if options.ack_loss else None,
+            loss=loss,
+            ack_loss=LossModel(seeded, options.ack_loss) if options.ack_loss else None,
+            open_dry_store=partial(open_store, dry_run=True),
             marks_toward=Marks(output).toward,
             rewinds=destination.place is not None,
         )

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 from idnc_net.coding.schedulers import COMPILED, make_scheduler
 from idnc_net.errors import IncompleteError, UsageError
@@ -14,21 +15,23 @@ from idnc_net.events import Notice, Offered, Scanning, Summary
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.hardware import neighbour
 from idnc_net.net.interfaces import Interface, NoInterfaceError, all_interfaces, sending_interfaces
+from idnc_net.net.one_way_driver import OneWayDriver
 from idnc_net.net.outlets import Outlet, open_outlets
 from idnc_net.net.send_driver import SendDriver
 from idnc_net.net.sockets import group_address
 from idnc_net.net.workers import Workers
+from idnc_net.one_way_sending import one_way_sender
 from idnc_net.options import PathName, SendOptions, check_range, keywords_of
-from idnc_net.protocol.contracts import Source
-from idnc_net.protocol.sender.content import IP_AND_UDP, Group, Route
+from idnc_net.protocol.one_way.sender import OneWaySender
+from idnc_net.protocol.sender.content import IP_AND_UDP, Content, Group, Route
 from idnc_net.protocol.sender.host_list import parse_hosts
 from idnc_net.protocol.sender.machine import SenderMachine
 from idnc_net.protocol.sender.peer_table import MAX_RECEIVERS
 from idnc_net.protocol.sender.policy import SenderPolicy
 from idnc_net.protocol.sender.sessions import Reach
 from idnc_net.protocol.wire import headers
+from idnc_net.storage.source.content import DigestMemory, FileContent, StreamContent
 from idnc_net.storage.source.scan import Tree, scan
-from idnc_net.storage.source.sources import FileSource, StreamSource
 from idnc_net.text import printable, read_text
 
 _STDIN = 0
@@ -52,29 +55,15 @@ def _block_size(options: SendOptions, interface: Interface) -> int:
     return options.block_size
 
 
-class _Content:
-    formats = (1,)
-
-    def __init__(self, tree: Tree | None, name: str | None, workers: Executor) -> None:
-        self._tree, self._name, self._workers = tree, name, workers
-        self._streaming = False
-
-    def open(self, content_format: int, block_size: int) -> Source:
-        if self._tree is not None:
-            return FileSource(self._tree, block_size, self._workers)
-        if self._streaming:
-            raise UsageError("standard input can go to one interface only")
-        self._streaming = True
-        return StreamSource(_STDIN, self._name, block_size, self._workers)
-
-    def close(self) -> None:
-        """Each source closes what it has opened."""
-
-
 def _read_hosts(path: PathName | None) -> tuple[str, ...]:
     hosts = () if path is None else parse_hosts(read_text(path), printable(os.fspath(path)))
     check_range("the number of hosts", len(hosts), 0, MAX_RECEIVERS)
     return hosts
+
+
+def _hardware_of(outlets: Sequence[Outlet], origin: Route) -> bytes:
+    interface = outlets[origin.socket].interface
+    return neighbour(origin.address[0], interface.index) if interface else b""
 
 
 def _shape(interfaces: Iterable[Interface]) -> set[tuple[int, int]]:
@@ -92,8 +81,10 @@ class Sending:
             raise UsageError(str(error)) from None
         self._options = options
         self._sealer = options.sealer()
+        self._signer = options.signer()
+        self._memory: DigestMemory = {}
         self._alarm = Alarm()
-        self._machine: SenderMachine | None = None
+        self._machine: SenderMachine | OneWaySender | None = None
         self._hosts = _read_hosts(options.hosts)
         self._interfaces: list[Interface] = []
 
@@ -142,7 +133,7 @@ class Sending:
             self._machine.retire()
 
     def _wake(self) -> None:
-        if self._machine:
+        if isinstance(self._machine, SenderMachine):
             self._machine.handle_source_ready()
         self._alarm.ring_from_thread()
 
@@ -168,51 +159,73 @@ class Sending:
         options = self._options
         for outlet in outlets[: len(self._interfaces) or 1]:
             interface = outlet.interface.name if outlet.interface else ""
-            where = options.group, options.port, interface, outlet.port
+            where = options.group, options.port, interface, 0 if options.one_way else outlet.port
             options.emit(Offered(name, *where, unicast=options.unicast))
+
+    def _content(self, tree: Tree | None, workers: Executor, standing: bool) -> Content:
+        compress, signer = self._options.compress, self._signer
+        if tree is None:
+            name = self._options.name
+            return StreamContent(_STDIN, name, workers, compress=compress, signer=signer)
+        memory = self._memory if standing else None
+        return FileContent(tree, workers, compress=compress, signer=signer, memory=memory)
+
+    def _groups(self) -> list[Group]:
+        options = self._options
+        return [
+            Group(
+                Route(group_address(options.address, options.port, interface), index),
+                _block_size(options, interface),
+            )
+            for index, interface in enumerate(self._interfaces)
+        ]
 
     async def run(self, tree: Tree | None, *, standing: bool = False) -> Summary:
         """Send a tree, or for None standard input."""
-        options, group, workers = self._options, self._options.address, Workers(self._wake)
+        options, workers = self._options, Workers(self._wake)
         self._machine, self._interfaces = None, self.find_interfaces()
-        groups = [
-            Group(
-                Route(group_address(group, options.port, each), index), _block_size(options, each)
-            )
-            for index, each in enumerate(self._interfaces)
-        ]
+        groups = self._groups()
+        sizes = [group.block_size for group in groups] or [headers.MIN_BLOCK_SIZE]
         with ExitStack() as resources:
-            content = resources.enter_context(closing(_Content(tree, options.name, workers)))
-            block_size = groups[0].block_size if groups else headers.MIN_BLOCK_SIZE
+            content = await asyncio.to_thread(self._content, tree, workers, standing)
+            resources.enter_context(closing(content))
+            # Without answers, one session serves every interface.
+            block_size = min(sizes) if options.one_way else sizes[0]
             source = await asyncio.to_thread(content.open, content.formats[0], block_size)
             resources.enter_context(closing(source))
             outlets = open_outlets(
                 resources,
-                group,
-                options.port,
+                options.address,
+                None if options.one_way else options.port,
                 self._interfaces,
                 ttl=options.ttl,
                 dscp=options.dscp,
                 unicast=options.unicast,
             )
-
-            def hardware_of(origin: Route) -> bytes:
-                interface = outlets[origin.socket].interface
-                return neighbour(origin.address[0], interface.index) if interface else b""
-
-            machine = self._machine = SenderMachine(
-                secrets.token_bytes(_SEED_SIZE),
-                source,
-                self._scheduler,
-                self._policy(standing),
-                time.monotonic(),
-                reach=Reach(content, groups, workers),
-                sealer=self._sealer,
-                hardware_of=hardware_of,
-            )
-            resources.enter_context(closing(machine))
+            driver: OneWayDriver | SendDriver
+            if options.one_way:
+                framing = groups[0].route.framing
+                sender = one_way_sender(resources, source, options, self._sealer, framing, standing)
+                self._machine = sender
+                driver = OneWayDriver(
+                    sender, outlets, options.address, options.port, self._alarm, options.emit
+                )
+            else:
+                machine = self._machine = SenderMachine(
+                    secrets.token_bytes(_SEED_SIZE),
+                    source,
+                    self._scheduler,
+                    self._policy(standing),
+                    time.monotonic(),
+                    reach=Reach(content, groups, workers),
+                    sealer=self._sealer,
+                    hardware_of=partial(_hardware_of, outlets),
+                )
+                resources.enter_context(closing(machine))
+                driver = SendDriver(
+                    machine, outlets, options.address, options.unicast, self._alarm, options.emit
+                )
             self._announce(source.offer.name, outlets)
-            driver = SendDriver(machine, outlets, group, options.unicast, self._alarm, options.emit)
             return await driver.run()
 
 

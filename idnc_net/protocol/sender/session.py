@@ -185,6 +185,8 @@ class Session:
         floor = min((max(p.status.floor, source.oldest) for p in needy), default=source.oldest)
         hurry = any(peer.phase == Phase.PREPARING for peer in preparing)
         needs = [peer.status.needs for peer in needy]
+        if source.offer.end is None and self._transfer.started_at is None:
+            needs = []  # reading on would make late those who are yet to join another session
         source.advance(now, Demand(floor, self._planner.cursor, hurry, self._pacer.rate, needs))
 
     def _find_needy(self, now: float) -> list[Peer]:

@@ -1,5 +1,6 @@
 """Several sessions in one transfer: old receivers, a second network, hooks and dry runs."""
 
+import os
 from collections import Counter
 
 import pytest
@@ -8,8 +9,9 @@ from idnc_net.errors import UsageError
 from idnc_net.events import Completed, Failed, Started
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Phase
-from idnc_net.sim.memory import MemoryStore
+from idnc_net.sim.memory import Inline, MemoryStore
 from idnc_net.sim.network import Link
+from idnc_net.storage.source.content import StreamContent
 from tests.virtual import MemoryContent, World, air, marks, memory, notices, of_kind
 
 
@@ -77,6 +79,17 @@ def test_a_host_that_loses_one_network_goes_on_in_the_other():
     summary = world.send(content, groups=(1400, 1200), rate=4e6)
     assert (summary.ok, len(summary.receivers), summary.seconds < 5) == (True, 1, True)
     assert (host.machine.finished, of_kind(host.events, Failed)) == (True, [])
+
+
+def test_a_stream_waits_for_the_receivers_of_every_session(tmp_path):
+    (tmp_path / "in").write_bytes(bytes(40 << 20))
+    world = World()
+    world.on_disk(tmp_path / "a", to=os.devnull)
+    world.at(5, lambda: world.on_disk(tmp_path / "b", to=os.devnull, networks=(1,)))
+    with open(tmp_path / "in", "rb") as file:
+        content = StreamContent(file.fileno(), None, Inline())
+        summary = world.send(content, groups=(1400, 1200), receivers=2)
+    assert (summary.ok, summary.size) == (True, 40 << 20)
 
 
 @pytest.mark.parametrize(("takes", "heard"), [(0.3, True), (5, False)])
