@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.trees import change_root, make_root, rsync_differences, snapshot
 from tests.virtual import random_bytes
 
 pytestmark = pytest.mark.skipif(
@@ -81,3 +82,25 @@ def test_a_full_or_read_only_disk_fails_only_its_receiver(lo, options, path, cau
     assert cause in unlucky.said
     assert cause in sender.said.partition("unlucky (127.0.0.1) has no verified copy")[2]
     assert (lo.folder / "received/image").read_bytes() == DATA
+
+
+def test_a_mirror_and_a_plain_copy_share_a_transfer(lo):
+    root, key = make_root(lo.folder / "root"), ["--key-file", "key"]
+    (lo.folder / "key").write_text("k" * 32)
+    (root / "etc/a.log").write_text("the sender's")
+    (lo.folder / "mirror/root/etc").mkdir(parents=True)
+    (lo.folder / "mirror/root/etc/b.log").write_text("the receiver's")
+    mirror = lo.recv("--output", "mirror", "--archive", "--delete", *key)
+    plain = lo.recv("--output", "plain", *key)
+    assert lo.send(root, "--exclude", "*.log", "--receivers", 2, *key).wait() == 0
+    plain.until("completed")
+    assert {seen[0] & 0o7000 for seen in snapshot(lo.folder / "plain").values()} == {0}
+    assert os.listdir(lo.folder / "plain/root/dev") == []
+    plain.process.kill()
+    for change in (change_root, lambda _: None):
+        assert rsync_differences(root, lo.folder / "mirror/root", "--exclude=*.log") == []
+        change(root)
+        assert lo.send(root, "--exclude", "*.log", "--receivers", 1, *key).wait() == 0
+    mirror.until("completed", 3)
+    assert [event["changed"] for event in mirror.events("completed")] == [True, True, False]
+    assert [path.name for path in lo.folder.glob("mirror/**/*.log")] == ["b.log"]
