@@ -19,10 +19,12 @@ from idnc_net.protocol.wire.timers import ack_period
 # A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
 # nap is this share of the flow's age: short while the rate ramps up, and in the last repairs.
 _NAP_GROWTH = 0.125
-# Timers have 1 ms steps. No nap outlasts the half of an ACK period, nor a sender's patience.
+# Timers have 1 ms steps. No nap outlasts a sender's patience.
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.15
 # At the current rate, a nap fills no more than this share of the buffer.
-_NAP_SHARE = 1 / 16
+_NAP_SHARE = 1 / 8
+# Full batches that are read before anything else gets a turn: about 5 ms of them.
+_BATCHES_AT_ONCE = 6
 _AT_ONCE = 1e-9
 
 
@@ -102,33 +104,38 @@ class ReceiveDriver:
         self._readable = set(self._buffers)
 
     def _read(self) -> float:
-        """Read one batch from each socket that may have one, and return when to read again."""
+        """Read each socket that may have datagrams, and return when to read again."""
         now, again = time.monotonic(), float("inf")
         polled = set()
         for sock in self._readable:
-            batch = self._reader.read(sock, self._buffers[sock])
-            if not batch.datagrams:
-                continue
-            self._machine.handle_batch(batch, now)
-            if nap := self._nap(batch, now):
+            count = size = 0
+            for _ in range(_BATCHES_AT_ONCE):
+                batch = self._reader.read(sock, self._buffers[sock])
+                if taken := len(batch.datagrams):
+                    count, size = count + taken, len(batch.datagrams[-1])
+                    self._machine.handle_batch(batch, now)
+                if taken < BATCH:
+                    break
+            if count and (nap := self._nap(count, size, self._buffers[sock], now)):
                 again = min(again, now + nap)
                 polled.add(sock)
         self._readable = polled
         self._watch(self._buffers.keys() - polled)
         return again
 
-    def _nap(self, batch: Batch, now: float) -> float | None:
+    def _nap(self, count: int, size: int, buffer_size: int, now: float) -> float | None:
         """How long to leave a socket to fill, or None to wake for its next datagram."""
-        count, elapsed, self._read_at = len(batch.datagrams), now - self._read_at, now
-        size, gap = len(batch.datagrams[-1]), self._machine.gap
-        if count == BATCH:
+        elapsed, self._read_at, gap = now - self._read_at, now, self._machine.gap
+        if count == BATCH * _BATCHES_AT_ONCE:
             return _AT_ONCE
         # A control packet mostly ends a burst, and the sender is waiting for the answer.
         if elapsed > 2 * _LONGEST_NAP or (size <= headers.MIN_BLOCK_SIZE and count == 1):
             self._flowing_since = now
         flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
-        nap = min(flowing * _NAP_GROWTH, ack_period(gap) / 2) * (size > headers.MIN_BLOCK_SIZE)
-        until_filled = elapsed * batch.buffer_size * _NAP_SHARE / (count * max(size, 1500))
+        nap = min(flowing * _NAP_GROWTH, max(ack_period(0), ack_period(gap) / 2)) * (
+            size > headers.MIN_BLOCK_SIZE
+        )
+        until_filled = elapsed * buffer_size * _NAP_SHARE / (count * max(size, 1500))
         nap = min(max(nap, gap), until_filled, _LONGEST_NAP)
         return nap if nap > _SHORTEST_NAP / 2 else None
 

@@ -54,11 +54,16 @@ class Source(ABC):
     size: int  # bytes so far
     ended: bool = True  # False while a stream may still grow
     growing: bool = False  # more blocks of files are being prepared
+    expansion: float = 1.0  # bytes of content in a byte of recent data blocks
     prepared: bool = True  # False until all that NEEDS_ALL stands for is below `data_ready`
 
     @abstractmethod
     def read(self, first: int, count: int) -> Buffer:
         """Whole blocks, padded with zeros where the content ends."""
+
+    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
+        """Single blocks in any order, as the XORs of a batch need them."""
+        return [self.read(block, 1) for block in blocks]
 
     @abstractmethod
     def advance(self, now: float, demand: Demand) -> None:

@@ -6,7 +6,7 @@ It travels as records that only ever add to it, so both sides build the same tab
 import zlib
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import msgpack
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from idnc_net.errors import TransferError
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
-from idnc_net.storage.format import chunking, compression
+from idnc_net.storage.format import chunk_loops, chunking, compression
 from idnc_net.storage.format.chunking import DIGEST_SIZE
 from idnc_net.storage.format.digest_index import DigestIndex, Numbers, keys_of
 from idnc_net.storage.format.outline import Outline
@@ -179,6 +179,9 @@ class Catalog:
         self.end_block = end_block
         return frame
 
+    def frame_at(self, block: int) -> Frame:
+        return self.frames[bisect_right(self._first_blocks, block) - 1]
+
     def frames_over(self, first_block: int, end_block: int) -> list[Frame]:
         if first_block >= self.end_block:
             return []
@@ -192,6 +195,14 @@ class Catalog:
 
     def matches(self, chunk: int, data: Buffer) -> bool:
         return bool(chunking.digest(data) == self.digests[chunk].tobytes())
+
+    def matching(self, chunks: Numbers, data: Buffer) -> NDArray[np.bool_]:
+        """For each chunk, whether it is in its place in `data`, where they lie end to end."""
+        lengths = self.lengths[chunks].tolist()
+        spans = list(zip(accumulate(lengths, initial=0), lengths, strict=False))
+        found = np.frombuffer(chunk_loops.digests(data, spans, DIGEST_SIZE), np.uint8)
+        same: NDArray[np.bool_] = (found.reshape(-1, DIGEST_SIZE) == self.digests[chunks]).all(1)
+        return same
 
     def extent(self, chunk: int) -> Extent:
         return Extent(

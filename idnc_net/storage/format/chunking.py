@@ -3,12 +3,14 @@
 import errno
 import os
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from blake3 import blake3
 
 from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.storage.format import chunk_loops
 
 # 160 bits: forging two chunks with one digest takes 2^80 tries, and the list costs 0.1% of air.
 DIGEST_SIZE = 20
@@ -16,9 +18,11 @@ DIGEST_SIZE = 20
 MIN_CHUNK_SIZE, MAX_CHUNK_SIZE = 16 << 10, 256 << 10
 # Chunks grow with the transfer to stay below about this many, which keeps memory flat.
 _MOST_CHUNKS = 1 << 17
-# A chunk is between a quarter and four times the chunk size, unless a file or zeros end it.
+# Data is at most this many times the chunk size, and a run of zeros at least this share of it.
 SPREAD = 4
 MAX_ZEROS = 1 << 30
+# Cut and hashed while it is in the CPU's cache. It is a frame's size, so frames need no copy.
+READ_BYTES = 1 << 20
 _PAGE = 4096
 
 
@@ -37,46 +41,52 @@ def most_chunks(size: int, files: int, chunk_size: int) -> int:
 
 class Cut(NamedTuple):
     lengths: list[int]  # negative for a run of zeros
-    data: list[memoryview]  # of the other chunks
-    end: int
+    data: memoryview
+    spans: list[tuple[int, int]]  # where the other chunks lie in `data`: each start and length
+    digests: bytes
+    end: int  # in the file
 
 
 class Chunker:
-    """For one thread."""
-
     def __init__(self, chunk_size: int) -> None:
-        from pyfastcdc import FastCDC  # a receiver with no old data never needs it
-
-        self._shortest = chunk_size // SPREAD
+        self._shortest = chunk_size // 2
         self._longest = chunk_size * SPREAD
-        self._cdc = FastCDC(chunk_size, min_size=self._shortest, max_size=self._longest)
+        self._below = 2**32 // (chunk_size * 3 // 4)
+        self._least_zeros = chunk_size // SPREAD
 
-    def cut(self, descriptor: int, offset: int, size: int, share: int) -> Cut:
-        """The chunks in about `share` bytes from `offset`. Raises EOFError if the file shrank."""
-        if size - offset > self._longest and (hole := _hole(descriptor, offset, size)) >= share:
-            return Cut([-hole], [], offset + hole)
-        length = min(size - offset, share + self._longest)
+    def cut(self, descriptor: int, offset: int, size: int, share: int = READ_BYTES) -> Cut:
+        """The chunks in `share` bytes from `offset`. Raises EOFError if the file has shrunk."""
+        if size - offset > share and (hole := _hole(descriptor, offset, size)) >= share:
+            return Cut([-hole], memoryview(b""), [], b"", offset + hole)
+        length = min(size - offset, share)
         data = os.pread(descriptor, length, offset)
         if len(data) < length:
             raise EOFError
         view = memoryview(data)
-        if length <= self._shortest:
-            return Cut([length], [view], size)
+        if length <= self._least_zeros:
+            return Cut([length], view, [(0, length)], digest(data), size)
         lengths: list[int] = []
-        pieces: list[memoryview] = []
+        spans: list[tuple[int, int]] = []
         at = 0
         for start, end in (*self._zero_runs(data, -offset % _PAGE), (length, length)):
             if start > at:
-                for chunk in self._cdc.cut_buf(view[at:start]):
-                    lengths.append(chunk.length)
-                    pieces.append(chunk.data)
+                found = self._cut_data(view[at:start])
+                lengths += found
+                spans += zip(accumulate(found, initial=at), found, strict=False)
             if end > start:
                 lengths.append(start - end)
             at = end
-        if offset + length < size and lengths[-1] > 0:  # the read ended it, and not its content
+        # The read has ended the last chunk, and not its content.
+        if offset + length < size and lengths[-1] > 0 and len(lengths) > 1:
             length -= lengths.pop()
-            pieces.pop()
-        return Cut(lengths, pieces, offset + length)
+            spans.pop()
+        hash_all = chunk_loops.digests if len(spans) > 1 else chunk_loops.portable_digests
+        return Cut(lengths, view, spans, hash_all(view, spans, DIGEST_SIZE), offset + length)
+
+    def _cut_data(self, data: memoryview) -> list[int]:
+        if len(data) <= self._shortest:
+            return [len(data)]
+        return chunk_loops.cut(data, self._shortest, self._longest, chunk_loops.GEAR, self._below)
 
     def _zero_runs(self, data: bytes, skew: int) -> Iterator[tuple[int, int]]:
         """Runs that hold whole pages, each to its exact ends, which no shift of the data moves."""
@@ -90,7 +100,7 @@ class Chunker:
         zero &= np.bitwise_or.reduce(pages, axis=1) == 0
         edges = np.flatnonzero(np.diff(zero, prepend=False, append=False)) * _PAGE + skew
         for start, end in edges.reshape(-1, 2).tolist():
-            if end - start >= self._shortest:
+            if end - start >= self._least_zeros:
                 before, after = data[max(0, start - _PAGE) : start], data[end : end + _PAGE]
                 yield (
                     start - len(before) + len(before.rstrip(b"\0")),

@@ -1,14 +1,14 @@
 """Makes a frame's blocks again from the files, so that neither side needs a spool of them."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import compression
 from idnc_net.storage.format.catalog import Catalog, Extent, Frame, checksum, cut_extents
 
-# A stored frame of this few extents is read from the page cache, which saves a copy of it.
-FEW_EXTENTS = 8
+# A stored frame of this few extents is not made again whole: its blocks are read one by one.
+_FEW_EXTENTS = 8
 # More frames than a repair window spans.
 _MAPPED_FRAMES = 64
 
@@ -31,7 +31,7 @@ class FrameCache:
         self._packed: OrderedDict[int, memoryview] = OrderedDict()
         self._extents: dict[int, list[Extent]] = {}
 
-    def put(self, frame: Frame, packed: bytes) -> None:
+    def put(self, frame: Frame, packed: Buffer) -> None:
         self._packed[frame.number] = memoryview(packed)
         self._room -= len(packed)
         while self._room < 0 and len(self._packed) > 1:
@@ -51,6 +51,18 @@ class FrameCache:
                 parts.append(bytes(end - frame.packing.size))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
+    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
+        size, parts = self._block_size, list[Buffer]()
+        first = end = 0
+        packed = memoryview(b"")
+        for block in blocks:
+            if not first <= block < end:
+                number, first, end, _ = self._catalog.frame_at(block)
+                packed = self._packed.get(number) or memoryview(b"")
+            part = packed[(block - first) * size : (block - first + 1) * size]
+            parts.append(part if len(part) == size else self.read(block, 1))
+        return parts
+
     def _pieces(self, frame: Frame, start: int, end: int) -> list[Buffer]:
         if frame.number in self._packed:
             self._packed.move_to_end(frame.number)
@@ -61,7 +73,7 @@ class FrameCache:
                 del self._extents[next(iter(self._extents))]
             extents = self._extents[frame.number] = self._catalog.extents(frame.chunks)
         level = frame.packing.level
-        if level == compression.STORED and len(extents) <= FEW_EXTENTS:
+        if level == compression.STORED and len(extents) <= _FEW_EXTENTS:
             return list(map(self._read, cut_extents(extents, start, end)))
         packed = b"".join(map(self._read, extents))
         if level != compression.STORED:

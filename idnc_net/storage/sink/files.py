@@ -85,7 +85,7 @@ class FileAssembler(FramedAssembler):
     def read(self, block: int) -> Buffer:
         if (data := self._pool.read(block)) is not None:
             return data
-        frame = self._catalog.frames_over(block, block + 1)[0]
+        frame = self._catalog.frame_at(block)
         try:
             if self._remade.knows(frame) or self._can_remake(frame):
                 return self._remade.read(block, 1)
@@ -116,9 +116,11 @@ class FileAssembler(FramedAssembler):
             self._judge_frames()
             if not self._needs_all:
                 self._ask()
-        for first, end in self._pool.take_touched(now):
-            for frame in self._catalog.frames_over(first, end):
-                self._queue_if_whole(frame)
+        spans = self._pool.take_touched(now)
+        for number in {
+            frame.number for span in spans for frame in self._catalog.frames_over(*span)
+        }:
+            self._queue_if_whole(self._catalog.frames[number])
         frames, self._whole = self._whole[:_FRAMES_A_JOB], self._whole[_FRAMES_A_JOB:]
         saving = [] if frames else self._pool.due(now)
         if frames or saving or (news and placer.has_work):

@@ -77,7 +77,9 @@ class Placer:
         if self._context.dry_run:
             return False
         last = self._catalog.complete and bool(self._uncleared)
-        return last or bool((self.states[self._repeats[:, 1]] == PLACED).any())
+        return last or bool(
+            len(self._repeats) and (self.states[self._repeats[:, 1]] == PLACED).any()
+        )
 
     def step(self) -> None:
         if self.surveyed < self._catalog.count:
@@ -88,7 +90,7 @@ class Placer:
             # Last, because on a disk the old data there may have been worth finding.
             self._clear(self._uncleared[-_STEP_CHUNKS:])
             del self._uncleared[-_STEP_CHUNKS:]
-        if not self._context.dry_run:
+        if len(self._repeats) and not self._context.dry_run:
             self._copy_repeats()
 
     def _mark_placed(self, chunks: Numbers | Sequence[int]) -> None:

@@ -1,5 +1,7 @@
 """Keeps data blocks in the cache until their frame is whole, and on disk if that takes long."""
 
+from math import inf
+
 from idnc_net.protocol.blockmap import HAS, WANTS
 from idnc_net.protocol.cache import PAGES, Cache, runs
 from idnc_net.protocol.contracts import Store
@@ -25,6 +27,7 @@ class Pool:
         self._cache = cache
         self._size = block_size
         self._spool = spool
+        self._next_save = -inf
         self._touched: set[int] = set()
         self._unsaved_since: dict[int, float] = {}
 
@@ -100,8 +103,9 @@ class Pool:
     def due(self, now: float) -> Saving:
         """The pages to save: those that have waited long, and any that do not fit."""
         spool, pages, saving = self._spool, self._cache.pinned_pages, []
-        if not spool:
+        if not spool or (now < self._next_save and len(pages) <= SOFT_PAGES):
             return []
+        self._next_save = now + _SAVE_AFTER / 2  # so that one job saves several
         # Repairs serve the oldest wants first, so the highest pages are needed last.
         surplus = sorted(pages)[SOFT_PAGES * 7 // 8 :] if len(pages) > SOFT_PAGES else []
         late = [page for page, since in self._unsaved_since.items() if now - since >= _SAVE_AFTER]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from idnc_net.storage.disk import Cancellation, Descriptors, closing
-from idnc_net.storage.format import chunking
 from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker
 from idnc_net.storage.format.digest_index import DigestIndex, Keys, Numbers, keys_of
 from idnc_net.storage.format.manifest import STAGING_NAME, Entry
@@ -21,7 +20,6 @@ _OFFSET_BITS = 44
 _MAX_FILES = 1 << 19
 # 16 bytes each. With the chunk size of a transfer of like size, that is 16 old versions.
 _MAX_CHUNKS = 1 << 21
-_READ_BYTES = 1 << 20
 # The search reads this many times the bytes that it might save, since disks outrun networks.
 _SEARCH_FACTOR, _SMALL_SEARCH_FACTOR, _SMALL_SEARCH_BYTES = 2, 16, 64 << 20
 # It looks at one name for each of these bytes, within these bounds: 10 ms to a second.
@@ -110,9 +108,8 @@ class OldData:
     """For one worker thread at a time. What cannot be read is simply not found."""
 
     def __init__(self, chunk_size: int, cancellation: Cancellation) -> None:
-        self._chunk_size = chunk_size
         self._cancellation = cancellation
-        self._chunker: Chunker | None = None
+        self._chunker = Chunker(chunk_size)
         self._paths: list[bytes] = []
         self._known: set[bytes] = set()
         self._descriptors = Descriptors(self._open)
@@ -128,7 +125,6 @@ class OldData:
         """Cut and hash the first `limit` bytes of a file or disk."""
         if path in self._known or len(self._paths) >= _MAX_FILES:
             return
-        self._chunker = self._chunker or Chunker(self._chunk_size)
         self._known.add(path)
         self._paths.append(path)
         number, offset = len(self._paths) - 1, 0
@@ -136,13 +132,11 @@ class OldData:
             size = min(limit, os.lseek(descriptor, 0, os.SEEK_END))
             while offset < size and self._room > 0:
                 self._cancellation.check()
-                cut = self._chunker.cut(descriptor, offset, size, _READ_BYTES)
-                self._digests += b"".join(map(chunking.digest, cut.data))
-                self._room -= len(cut.data)
-                for length in cut.lengths:
-                    if length > 0:
-                        self._places.append(number << _OFFSET_BITS | offset)
-                    offset += abs(length)
+                cut = self._chunker.cut(descriptor, offset, size)
+                self._digests += cut.digests
+                self._room -= len(cut.spans)
+                self._places += (number << _OFFSET_BITS | offset + at for at, _ in cut.spans)
+                offset = cut.end
                 if len(self._places) > _MAX_CHUNKS // 64:
                     self._flush()
 

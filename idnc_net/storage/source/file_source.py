@@ -1,8 +1,9 @@
 """A sender's blocks from files: listed and packed in the background, as receivers need them."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import contextmanager
 from math import inf
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from idnc_net.storage.disk import Cancellation, Signature, signature
 from idnc_net.storage.format import catalog, chunking, needs, records
 from idnc_net.storage.format.catalog import Catalog, Frame, Packing
 from idnc_net.storage.format.digest_index import Numbers
-from idnc_net.storage.format.frame_cache import FEW_EXTENTS, FrameCache, FrameDiffers
+from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
 from idnc_net.storage.format.needs import Needs
 from idnc_net.storage.source.compressor import Compressor
 from idnc_net.storage.source.framing import Framing
@@ -32,7 +33,7 @@ _IDLE_SECONDS = 0.3
 _SURVEY_PATIENCE = 10.0
 # New frames wait this long for receivers to say that they hold them, which allows XORs.
 _REPORT_PATIENCE = 1.0
-_CHANGE_CHECK_PERIOD = 0.2
+_CHANGE_CHECK_PERIOD, _CHECKED_FILES = 0.2, 16
 
 
 class _Order(NamedTuple):
@@ -47,7 +48,7 @@ class _Order(NamedTuple):
 
 class _Outcome(NamedTuple):
     record: bytes
-    packed: list[tuple[Frame, bytes]]
+    packed: list[tuple[Frame, Buffer]]
 
 
 class FileSource(Source):
@@ -85,27 +86,38 @@ class FileSource(Source):
         self._suspects: set[int] = set()
         self._asked_at = inf
         self._active_at = self._checked_at = -inf
-        self._was_read = self._unchecked = self._anyone_fresh = False
+        self._unchecked: set[int] = set()  # some of the blocks read since the last check
+        self._was_read = self._anyone_fresh = False
 
     def read(self, first: int, count: int) -> Buffer:
         if first < self.offer.data_start:
             size = self.offer.block_size
             return self._meta[first * size : (first + count) * size]
-        self._read_end = max(self._read_end, first + count)
-        self._was_read = self._unchecked = True
-        try:
+        with self._reading(first, first + count):
             return self._cache.read(first, count)
+
+    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
+        if not blocks or min(blocks) < self.offer.data_start:
+            return super().read_each(blocks)
+        with self._reading(min(blocks), max(blocks) + 1):
+            return self._cache.read_each(blocks)
+
+    @contextmanager
+    def _reading(self, first: int, end: int) -> Iterator[None]:
+        self._read_end, self._was_read = max(self._read_end, end), True
+        if len(self._unchecked) < _CHECKED_FILES:
+            self._unchecked.add(first)
+        try:
+            yield
         except FrameDiffers as error:
-            self._check_files()
-            chunk = int(error.frame.chunks[0])
-            file = min(self._suspects, default=self._catalog.extent(chunk).file)
-            raise self._reader.failure(file) from None
+            files = [file for file, _, _ in self._catalog.extents(error.frame.chunks)]
+            raise self._reader.failure(next(filter(self._looks_changed, files), files[0])) from None
 
     def advance(self, now: float, demand: Demand) -> None:
         if self._was_read:
             self._active_at, self._was_read = now, False
         if self._unchecked and now - self._checked_at >= _CHANGE_CHECK_PERIOD:
-            self._checked_at, self._unchecked = now, False
+            self._checked_at = now
             self._check_files()
         if self._job and self._job.done():
             job, self._job = self._job, None
@@ -121,9 +133,16 @@ class FileSource(Source):
         self.growing = self._job is not None or bool(self._unreported)
 
     def _check_files(self) -> None:
-        for file in list(self._reader.descriptors.open):
-            if signature(self._reader.status(file)) != self._indexer.signatures[file]:
-                self._suspects.add(file)
+        """What is sent is one version in any case. This ends the transfer of a stale one soon."""
+        blocks, self._unchecked = self._unchecked, set()
+        frames = (self._catalog.frame_at(block) for block in blocks)
+        files = {self._catalog.files.item(frame.packing.runs[0]) for frame in frames}
+        self._suspects.update(
+            filter(self._looks_changed, files | self._reader.descriptors.open.keys())
+        )
+
+    def _looks_changed(self, file: int) -> bool:
+        return signature(self._reader.status(file)) != self._indexer.signatures[file]
 
     def _take(self, outcome: _Outcome, now: float) -> None:
         self._meta += outcome.record
@@ -185,18 +204,16 @@ class FileSource(Source):
         body = catalog.pack_record(lengths, digests, [frame.packing for frame, _ in frames])
         size = self.offer.block_size
         record = records.pack(len(self._meta) // size, body, size, self._signing)
-        return _Outcome(record, [(frame, packed) for frame, packed in frames if packed])
+        return _Outcome(record, frames)
 
-    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, bytes | None]:
-        """A new frame, and its bytes if they are worth keeping."""
-        data = b"".join(self._indexer.read(chunks))
+    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, Buffer]:
+        data = self._indexer.read(chunks)
         level, packed = self._compressor.pack(data, rate)
         checksum = catalog.checksum(packed) if packed else 0
         digest = chunking.digest(data)
         packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest, checksum)
-        if not packed and len(self._catalog.extents(chunks)) > FEW_EXTENTS:
-            packed = data
-        return self._catalog.add_frame(packing), packed
+        self.expansion += (len(data) / packing.size - self.expansion) / 4
+        return self._catalog.add_frame(packing), packed or data
 
     def savings(self) -> Savings:
         originals, zeros, repeats = self._framing.unsent_bytes()

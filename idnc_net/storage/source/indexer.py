@@ -6,19 +6,19 @@ import time
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import NamedTuple
+
+import numpy as np
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Signature, signature
-from idnc_net.storage.format import chunking
 from idnc_net.storage.format.catalog import Catalog, Extent
-from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker
+from idnc_net.storage.format.chunking import DIGEST_SIZE, READ_BYTES, Chunker
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.source.reader import FileReader
 
-# Read at a time. It is cut and hashed while it is still in the CPU's cache.
-_READ_BYTES = 1 << 20
 # One step's share: about 20 ms of small files, and a record of at most 60 kB.
 _STEP_CHUNKS = 2048
 # Zeros are passed this many times more quickly than data is cut and hashed.
@@ -59,11 +59,12 @@ class Indexer:
         self._memory = memory
         self._cancellation = cancellation
         self._reader = FileReader(self._paths)
-        self._chunker: Chunker | None = None
+        self._chunker = Chunker(outline.chunk_size)
         self._file = self._offset = 0
         self._listing: Listing | None = None  # of the current file, to remember it
         self._recalled = 0, 0  # how many of a remembered file's lengths and digest bytes are out
-        self._fresh: dict[int, memoryview] = {}  # the last step's chunks, which need no check
+        # The last step's chunks, which need no check: each one's buffer, and its span there.
+        self._fresh: dict[int, tuple[memoryview, tuple[int, int]]] = {}
         self._rechecks: Counter[int] = Counter()
 
     def step(self, share: int) -> tuple[list[int], bytes]:
@@ -89,27 +90,27 @@ class Indexer:
 
     def _cut(self, lengths: list[int], digests: list[Buffer]) -> int:
         file, chunk_size = self._file, self._outline.chunk_size
-        self._chunker = self._chunker or Chunker(chunk_size)
         descriptor, size = self._reader.descriptors.get(file), self._outline.files[file].size
         try:
-            cut = self._chunker.cut(descriptor, self._offset, size, _READ_BYTES)
+            cut = self._chunker.cut(descriptor, self._offset, size)
         except EOFError:
             raise self._reader.failure(file) from None
         except OSError as error:
             raise self._reader.unreadable(file, error) from None
         first = self._catalog.count + len(lengths)
         numbers = (chunk for chunk, length in enumerate(cut.lengths, first) if length > 0)
-        self._fresh.update(zip(numbers, cut.data, strict=True))
-        hashed = b"".join(map(chunking.digest, cut.data))
+        self._fresh.update(zip(numbers, zip(repeat(cut.data), cut.spans), strict=True))
         if not self._offset and self._memory is not None:
             self._listing = Listing(self.signatures[file], chunk_size, array("i"), bytearray())
         if self._listing:
             self._listing.lengths.extend(cut.lengths)
-            self._listing.digests.extend(hashed)
+            self._listing.digests.extend(cut.digests)
         lengths += cut.lengths
-        digests.append(hashed)
+        digests.append(cut.digests)
         self._offset = cut.end
-        return max(sum(map(len, cut.data)), _READ_BYTES // _ZEROS_SPEEDUP * (cut.end < size))
+        return max(
+            sum(length for _, length in cut.spans), READ_BYTES // _ZEROS_SPEEDUP * (cut.end < size)
+        )
 
     def _remember(self, status: os.stat_result) -> None:
         if not self._listing or self._memory is None:
@@ -138,18 +139,25 @@ class Indexer:
         self._recalled = done + len(more), end
         return True
 
-    def read(self, chunks: Numbers) -> list[Buffer]:
-        """The chunks' bytes, exactly as they were listed."""
-        return [self._fresh.get(chunk) or self._reread(chunk) for chunk in chunks.tolist()]
+    def read(self, chunks: Numbers) -> Buffer:
+        """Ascending chunks' bytes, end to end, exactly as they were listed."""
+        numbers = chunks.tolist()
+        if numbers[0] not in self._fresh or numbers[-1] not in self._fresh:
+            return self._reread(chunks)
+        (data, (start, _)), (last, span) = self._fresh[numbers[0]], self._fresh[numbers[-1]]
+        if data is last and numbers[-1] - numbers[0] == len(numbers) - 1:
+            return data[start : sum(span)]
+        pieces = map(self._fresh.__getitem__, numbers)
+        return b"".join(data[start : start + length] for data, (start, length) in pieces)
 
-    def _reread(self, chunk: int) -> bytes:
+    def _reread(self, chunks: Numbers) -> bytes:
         self._cancellation.check()
-        extent = self._catalog.extent(chunk)
-        data = self._reader.read(extent)
-        if not self._catalog.matches(chunk, data):
+        data = b"".join(map(self._reader.read, self._catalog.extents(chunks)))
+        if not (same := self._catalog.matching(chunks, data)).all():
+            file = self._catalog.files.item(chunks[same.argmin()])
             if self._memory:
-                self._memory.pop(self._paths[extent.file], None)
-            raise self._reader.failure(extent.file)
+                self._memory.pop(self._paths[file], None)
+            raise self._reader.failure(file)
         return data
 
     def _require_same_time(self, file: int, status: os.stat_result) -> None:
@@ -172,18 +180,16 @@ class Indexer:
                 self._require_same_time(file, status)
             for chunk in catalog.chunks_of(file):
                 if catalog.lengths[chunk] > 0:
-                    self._reread(chunk)
+                    self._reread(np.array([chunk]))
                 else:
                     self._require_zeros(catalog.extent(chunk))
             self.signatures[file] = signature(status)
 
     def _require_zeros(self, extent: Extent) -> None:
         file, start, length = extent
-        for offset in range(start, start + length, _READ_BYTES):
+        for offset in range(start, start + length, READ_BYTES):
             self._cancellation.check()
-            data = self._reader.read(
-                Extent(file, offset, min(_READ_BYTES, start + length - offset))
-            )
+            data = self._reader.read(Extent(file, offset, min(READ_BYTES, start + length - offset)))
             if data != bytes(len(data)):
                 raise self._reader.failure(file)
 

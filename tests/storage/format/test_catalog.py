@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from idnc_net.errors import TransferError
-from idnc_net.storage.format import catalog, chunking, compression, needs, pieces
+from idnc_net.storage.format import catalog, chunk_loops, chunking, compression, needs, pieces
 from idnc_net.storage.format.catalog import Catalog, Packing
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex
 from idnc_net.storage.format.manifest import Entry, Kind
@@ -29,7 +29,7 @@ def chunks_of(data, share):
     chunker, offset, chunks = chunking.Chunker(SIZE), 0, []
     while offset < len(data):
         cut = chunker.cut(descriptor, offset, len(data), share)
-        rest, offset = iter(cut.data), cut.end
+        rest, offset = (cut.data[at : at + size] for at, size in cut.spans), cut.end
         chunks += [bytes(next(rest) if length > 0 else -length) for length in cut.lengths]
     os.close(descriptor)
     return chunks
@@ -46,6 +46,19 @@ def test_chunks_cover_the_data_and_survive_a_shift(seed):
     assert (b"".join(chunks), b"".join(shifted)) == (data, b"shift" + data)
     assert len(chunks) <= chunking.most_chunks(len(data), 1, SIZE)
     assert sum(len(chunk) for chunk in set(shifted) - set(chunks) if any(chunk)) < 100_000
+
+
+@pytest.mark.skipif(not chunk_loops.COMPILED, reason="built without a compiler")
+def test_the_compiled_loops_agree_with_their_twins():
+    data = random_bytes(1_500_000) + text(500_000) + b"a" * 200_000
+    for size in (0, 1, 64, 65, 5001, len(data)):
+        settings = data[:size], 64, 4000, chunk_loops.GEAR, 2**32 // 1000
+        assert chunk_loops.cut(*settings) == chunk_loops.portable_cut(*settings)
+    lengths = [*range(1, 200), *(n * 1024 + d for n in range(1, 70) for d in (-1, 0, 1)), 1 << 20]
+    spans = list(enumerate(Random(0).sample(lengths, len(lengths))))
+    for lanes in (4, 8, 16)[: chunk_loops._chunks.LANES.bit_length() - 2]:
+        found = chunk_loops.digests(data, spans, 32, lanes)
+        assert found == chunk_loops.portable_digests(data, spans, 32)
 
 
 def listed():
