@@ -23,7 +23,8 @@ _OPENINGS_PER_SECOND, _OPENINGS_AT_ONCE = 400, 200
 _WRITE_BYTES = 1 << 20
 # A killed receiver loses this many seconds of packets. Quicker stripes never touch the spool.
 _SAVE_PERIOD = 1.0
-_SEARCH_PERIOD = 0.05
+# Parked stripes are looked through this often. With many, that takes a twentieth of the time.
+_SEARCH_PERIOD, _SEARCH_PERIOD_EACH = 0.05, 50e-6
 
 
 @dataclass
@@ -173,23 +174,19 @@ class Collector:
 
     def _fetch_wanted(self, now: float) -> bool:
         """Bring back the first parked stripe that the store has come to want."""
-        find = self._blocks.find
+        if not self.store or self.store.room == 0:  # it would only push other stripes out
+            return False
+        find = self.store.blocks.find
         for key, parked in sorted(self._parked.items()):
             name = parked.name
             if find(WANTS, parked.resume, name.end) < name.end:
-                if self._crowded():
-                    break
                 self._load(key, name, now, resting=True)
                 return True
             if parked.resume < name.end and not self._needed(name):
                 del self._parked[key]
                 self.spool.remove(key)
-        self._search_at = now + _SEARCH_PERIOD
+        self._search_at = now + _SEARCH_PERIOD + _SEARCH_PERIOD_EACH * len(self._parked)
         return False
-
-    def _crowded(self) -> bool:
-        """Fetching more for a store that has no room would only push other stripes out."""
-        return self.store is not None and self.store.room == 0
 
     @property
     def waiting_blocks(self) -> int:

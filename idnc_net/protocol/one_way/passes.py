@@ -1,6 +1,6 @@
 """A pass: a stripe of data and one of its description, merged, each followed by its parity."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from random import Random
 
 import numpy as np
@@ -44,11 +44,7 @@ class _Encoder:
         # Each turn has one packet of every group. In a fixed order, a filter that drops every
         # tenth packet would strike the same groups each time.
         turns = np.arange(total).reshape(-1, self._groups)
-        shuffled = np.random.default_rng(random.getrandbits(64)).permuted(turns, axis=1).ravel()
-        step = _ROWS * max(self._groups, 4)
-        self._slabs: Iterator[Matrix] = (
-            self._make(shuffled[at : at + step]) for at in range(0, total, step)
-        )
+        self._unmade = np.random.default_rng(random.getrandbits(64)).permuted(turns, axis=1).ravel()
         self._ready = np.empty((0, _INDEX.stop + blocks.shape[1]), np.uint8)
 
     def _make(self, positions: NDArray[np.int64]) -> Matrix:
@@ -67,8 +63,10 @@ class _Encoder:
         return bodies
 
     def take(self, count: int) -> Matrix:
-        while len(self._ready) < count:
-            self._ready = np.concatenate((self._ready, next(self._slabs)))
+        if len(self._ready) < count:
+            step = max(count, _ROWS * max(self._groups, 4))
+            positions, self._unmade = self._unmade[:step], self._unmade[step:]
+            self._ready = np.concatenate((self._ready, self._make(positions)))
         taken, self._ready = self._ready[:count], self._ready[count:]
         return taken
 
@@ -108,6 +106,8 @@ class Pass:
             encoder.take(int(np.count_nonzero(owners == number)))
             for number, encoder in enumerate(self._encoders)
         ]
+        if len(parts[-1]) == len(owners):
+            return parts[-1]
         bodies = np.empty((len(owners), parts[0].shape[1]), np.uint8)
         for number, part in enumerate(parts):
             bodies[owners == number] = part

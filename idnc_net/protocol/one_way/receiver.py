@@ -66,7 +66,7 @@ class OneWayReceiver:
         # Far above any real rate of new transfers.
         self._joins = TokenBucket(per_second=20, burst=50)
         self._failures = TokenBucket(per_second=0.2, burst=50)  # each failure is a line in the log
-        self._datagrams = 0
+        self._drops = 0
 
     @property
     def owes_word(self) -> bool:
@@ -78,6 +78,8 @@ class OneWayReceiver:
         positions: Sequence[int] = range(len(raw))
         if self._loss:
             positions = [position for position in positions if not self._loss.drops()]
+        if raw:
+            self._count_drops(batch.arrival(len(raw) - 1).drops, now)
         datagrams = [raw[position] for position in positions]
         if self._sealer:
             datagrams = self._sealer.open(datagrams)
@@ -88,11 +90,15 @@ class OneWayReceiver:
             except Malformed:
                 self._handle_stranger(batch, positions[at], now)
                 at += 1
-        self._datagrams += len(raw)
-        if self._sessions and raw:
-            drops = batch.arrival(len(raw) - 1).drops
-            if notable_drops(drops, self._datagrams):
-                self._notify(Notice("socket_drops", f"this host {explain_drops(drops)}"), now, inf)
+
+    def _count_drops(self, drops: int, now: float) -> None:
+        """With several sockets, this follows the one that has dropped the most."""
+        fresh, self._drops = max(0, drops - self._drops), max(drops, self._drops)
+        for reception in self._sessions.values():
+            reception.drops += fresh
+            if notable_drops(reception.drops, reception.meter.heard):
+                message = f"this host {explain_drops(reception.drops)}"
+                self._notify(Notice("socket_drops", message), now, _NOTICE_PERIOD)
 
     def _handle(
         self, datagrams: Sequence[Buffer], at: int, batch: Batch, position: int, now: float

@@ -9,8 +9,10 @@ from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.one_way import packets
 from idnc_net.protocol.one_way.collector import Collector
 from idnc_net.protocol.one_way.packets import Announcement
+from idnc_net.protocol.one_way.parity import BURST
 from idnc_net.protocol.one_way.shortfall import LossMeter
 from idnc_net.protocol.one_way.spool import Spool
+from idnc_net.protocol.wire.explanations import explain_drops
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.protocol.wire.messages import Phase
 from idnc_net.units import format_size
@@ -20,6 +22,12 @@ _FIELDS = Struct(f"!12sHI{packets.NAME_SIZE}sI")
 _PROGRESS_PERIOD = 0.1
 # Timeouts, and a store that has come to want parked blocks, are noticed this often.
 _TICK = 0.1
+# Chance does not let this many beacons through, and none of the data packets between them.
+_DEAF_BEACONS = 6
+_NO_DATA = (
+    "beacons arrive, but no data packets do: check the path's MTU, "
+    "or send with a smaller --block-size"
+)
 
 
 class OneWayReception:
@@ -38,12 +46,13 @@ class OneWayReception:
         self.phase = Phase.PREPARING
         self.silent = False  # given up for silence alone, so its sender may come back
         self.meter = LossMeter(seq)
+        self.drops = 0  # by this host's own socket
         self.collector = Collector(session, status.offer, spool)
         self.status = status
         self._emit = emit
         self._ending: str | None = None  # why nothing more will come; "" if all has been sent
         self._busy = True
-        self._announced = self._check_gap = False
+        self._announced = self._check_gap = self._heard_data = self._told_no_data = False
         self._progress = now, 0
 
     @property
@@ -54,12 +63,21 @@ class OneWayReception:
     def accepted(self) -> bool:
         return self._announced
 
+    @property
+    def _deaf(self) -> bool:
+        """More has gone by than any burst explains, and only the small packets have arrived."""
+        meter = self.meter
+        return not self._heard_data and meter.lost > BURST and meter.heard > _DEAF_BEACONS
+
     def handle_announcement(self, seq: int, status: Announcement, now: float) -> None:
         if status.offer != self.offer:
             raise Malformed("a session has changed its offer")
         self.meter.heard += 1
         if seq > self.meter.highest:
             self.meter.highest, self.heard_at = seq, now
+        if self._deaf and not self._told_no_data:
+            self._told_no_data = True
+            self._emit(Notice("no_data", f"{self.offer.name}: {_NO_DATA}"))
         if status.passes < self.status.passes:
             return
         if status.passes > self.status.passes:
@@ -87,6 +105,7 @@ class OneWayReception:
             highest = high << 32 | low
             end += 1
         self.meter.heard += end - start
+        self._heard_data = True
         # A recording played in a loop brings nothing new, and must not keep a transfer alive.
         if useful or highest > self.meter.highest:
             self.meter.highest, self.heard_at = max(highest, self.meter.highest), now
@@ -175,9 +194,13 @@ class OneWayReception:
             causes.append(collector.spool.problem)
         if collector.damaged:
             causes.append("some data failed its hash: the network or another sender damages it")
-        if missing:
+        if self._deaf:
+            causes.append(_NO_DATA)
+        elif missing:
             if self.meter.late:
                 causes.append("this receiver began to listen late, and needs more --rounds")
+            if self.drops > BURST:
+                causes.append(f"this host {explain_drops(self.drops)}")
             if advice := self.meter.advice(self.status.expected_loss):
                 causes.append(advice)
         cause = "; ".join(causes) or "more --rounds, or a higher --expect-loss, would have done"

@@ -26,8 +26,9 @@ _BEACON_PACKETS = 64
 _BEACON_PERIOD = 0.2
 # The first and the last beacon are repeated, until losing them all is this unlikely.
 _BEACON_RISK, _LEAST_REPEATS = 1e-6, 5
-# Timers have 1 ms steps. A longer delay is not made up for, as no queue may be deep enough.
-_TICK, _CATCH_UP = 0.001, 0.004
+_TICK = 0.001  # of timers
+# A delay is made up for with a burst. Beyond this, a queue on the way would not hold it.
+_CATCH_UP_SECONDS, _CATCH_UP_BYTES = 0.01, 400_000
 _MAX_BURST = 512
 _PROGRESS_PERIOD = 0.1
 
@@ -136,8 +137,10 @@ class OneWaySender:
                 self._begin_pass(following)
             else:
                 self._end_round()
-        if (self._rested and not self._policy.standing) or (self._retired and self._rounds):
-            ok = self._good_rounds > 0
+        ok = self._good_rounds > 0
+        if (self._rested and not (self._policy.standing and ok)) or (
+            self._retired and self._rounds
+        ):
             self._end("" if ok else f"cannot send: {self._send_error}", now, ok)
         elif not self._rested:
             self._transmit(now)
@@ -177,11 +180,12 @@ class OneWaySender:
         if not self._rested:
             last, start = self._rounds + 1 == self._policy.rounds, self._source.offer.data_start
             self._status = replace(self._status, last_round=last, position=start)
-        elif self._policy.standing:
+        elif self._good_rounds:
             self._say_bye("")
 
     def _transmit(self, now: float) -> None:
-        self._free_at = max(self._free_at, now - _CATCH_UP)
+        catch_up = min(_CATCH_UP_SECONDS, 2 * _TICK + _CATCH_UP_BYTES / self._bytes_per_second)
+        self._free_at = max(self._free_at, now - catch_up)
         size = packets.PAYLOAD_AT + self._source.offer.block_size + self._policy.framing
         limit = self._packets + _MAX_BURST
         while self._free_at <= now and self._packets < limit:

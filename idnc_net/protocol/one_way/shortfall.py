@@ -15,8 +15,13 @@ class LossMeter:
         self.late = seq > 2 * BURST
         self.highest = (seq if self.late else 0) - 1
         self.heard = 0
+        self._start = self.highest
         self._worst = 0.0
         self._marked = self.highest, 0
+
+    @property
+    def lost(self) -> int:
+        return self.highest - self._start - self.heard
 
     def mark(self) -> None:
         """A pass has ended. Fewer packets than any pass has are counted with the next one."""

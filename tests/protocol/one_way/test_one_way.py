@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import tracemalloc
@@ -9,7 +10,7 @@ from blake3 import blake3
 
 from idnc_net.coding import linear
 from idnc_net.events import Progress
-from idnc_net.protocol.one_way import collector, packets
+from idnc_net.protocol.one_way import collector, packets, passes
 from idnc_net.protocol.one_way.packets import StripeName
 from idnc_net.protocol.one_way.parity import BURST
 from idnc_net.protocol.one_way.stripe import Stripe
@@ -66,7 +67,7 @@ def test_15_mb_survive_the_expected_loss_and_a_burst_within_their_air(tmp_path):
     for at in (0, 5000, len(sent.datagrams) - BURST):
         heard = thinned(sent.datagrams[:at] + sent.datagrams[at + BURST :], 0.1, at)
         listener = Listener(tmp_path / str(at)).hear(heard)
-        assert listener.completed and same(original, tmp_path / str(at))
+        assert listener.completed and same(original, tmp_path / str(at)) and not listener.notices
         assert not spooled(tmp_path / str(at))
 
 
@@ -114,7 +115,7 @@ def test_the_rate_holds_over_every_stretch(original):
     assert sent.summary.wire_bytes * 8 / sent.summary.seconds == pytest.approx(20e6, rel=0.03)
     for at in range(0, len(sent.times) - 200, 50):
         bits = 8 * sum(len(datagram) + 42 for datagram in sent.datagrams[at : at + 200])
-        assert bits <= 20e6 * (sent.times[at + 199] - sent.times[at] + 0.006)
+        assert bits <= 20e6 * (sent.times[at + 199] - sent.times[at] + 0.012)
 
 
 @pytest.mark.parametrize("fault", ["loss", "burst"])
@@ -130,6 +131,12 @@ def test_a_short_receiver_names_an_expect_loss_that_does(tmp_path, original, out
     assert 0.24 <= advice <= 0.29
     again = record(files(original), advice).datagrams
     assert Listener(tmp_path / "fresh").hear(spoil(again)).completed
+
+
+def test_a_path_that_passes_only_small_packets_is_named(original, out):
+    small = [each for each in record(files(original)).datagrams if len(each) < 1000]
+    listener = Listener(out).hear(small)
+    assert listener.notices == ["no_data"] and "--block-size" in listener.reason
 
 
 def test_two_runs_that_each_fall_short_add_up(original, out):
@@ -310,6 +317,20 @@ def test_made_up_stripes_cost_bounded_memory_and_spare_the_real_one(original, ou
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert listener.completed and peak < 40e6
+
+
+def test_neither_side_keeps_passes_that_are_over(tmp_path, out, small_stripes):
+    def stripes_in_memory():
+        return sum(isinstance(each, passes._Encoder | Stripe) for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()  # a cycle would hold megabytes until the collector happens to run
+    try:
+        (tmp_path / "a").write_bytes(random_bytes(6_000_000))
+        assert Listener(out).hear(thinned(record(files(tmp_path / "a")).datagrams, 0.1)).completed
+        assert stripes_in_memory() <= 3
+    finally:
+        gc.enable()
 
 
 def test_dependent_rows_are_dropped_until_a_useful_one_comes():
