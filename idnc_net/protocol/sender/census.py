@@ -94,7 +94,8 @@ class Census:
             return Refusal.FULL
         if alike:
             peer.machine = alike[0].machine
-        self._doubled.update(dict.fromkeys(former, peer))
+        for each in former:
+            self._doubled[each], each.rejoined = peer, True
         for key in _keys(peer):
             self._index[key].append(peer)
         self.peers[peer], self.last_join = table, peer.joined_at
@@ -113,6 +114,7 @@ class Census:
             outlived = peer.heard_at < later.joined_at
             if not outlived and not _same_boot(peer, later):
                 del self._doubled[peer]  # both are alive: twins
+                peer.rejoined = False
             elif peer.ended_at is not None:
                 if outlived:
                     self._remove(peer)

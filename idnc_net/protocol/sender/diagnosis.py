@@ -70,7 +70,8 @@ class Diagnosis:
                 self._tell(peer, "disk_stalled", f"{peer} {explain_stall(peer.ack.stalled)}")
                 # The disk explains both.
                 self._histories[peer].told |= {"straggler", "socket_drops"}
-            if self._pacer.left_out_for(peer, now) > _NAME_AFTER + 4 * self._pacer.period:
+            left_out = self._pacer.left_out_for(peer, now)
+            if left_out > _NAME_AFTER + 4 * self._pacer.period and not peer.rejoined:
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
                 self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")

@@ -221,6 +221,7 @@ class SenderMachine:
         period = _WAITING_PERIOD if told_peers == len(census.peers) else _PROGRESS_PERIOD
         left = policy.wait - waited if census.peers or not self._standing else None
         due = waited >= _WAITING_AFTER and now - told_at >= period
+        due &= bool(census.expected) or not census.peers  # else the start is a moment away
         if due and (left is not None or told_at == -inf):
             self._waiting = now, len(census.peers)
             left = left and max(0.0, left)

@@ -24,6 +24,7 @@ class Peer:
         self.claims: frozenset[str] = frozenset()  # its entries in the list of hosts
         self.dry_run = ack.dry_run
         self.unicast = False
+        self.rejoined = False  # a later peer may be the same receiver
         self.excused = False  # too old for a dry run, which is no failure
         self.hook_failure: str | None = None
         self.path = path
@@ -86,5 +87,6 @@ class Peer:
             self.ack.wanted,
             hook_failure=self.hook_failure,
             unicast=self.unicast,
+            changed=self.ack.changed if self.verified else None,
             needed_bytes=self._needed_bytes or 0,
         )

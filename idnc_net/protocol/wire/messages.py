@@ -123,6 +123,7 @@ class Ack:
     stalled: str = ""  # the disk that it is waiting for
     hook_running: bool = False  # once DONE, as is the next field
     hook_error: str = ""
+    changed: bool | None = None  # once DONE; the first release does not say
 
 
 @dataclass(frozen=True)
@@ -323,6 +324,8 @@ def pack_ack(ack: Ack) -> bytes:
         message["disk"] = _cut(ack.stalled, MAX_DISK_NAME)
     if ack.hook_running or ack.hook_error:
         message["hook"] = _cut(ack.hook_error, MAX_REASON)
+    if ack.changed is not None:
+        message["changed"] = ack.changed
     if not ack.wanted:
         message["wanted"] = False
     if ack.reason:
@@ -367,4 +370,5 @@ def unpack_ack(body: Buffer) -> Ack:
         stalled=_text(message["disk"], MAX_DISK_NAME) if "disk" in message else "",
         hook_running=hook_error == "",
         hook_error=hook_error or "",
+        changed=_typed(message["changed"], bool) if "changed" in message else None,
     )

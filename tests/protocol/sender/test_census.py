@@ -52,6 +52,7 @@ def test_a_restart_with_a_new_address_counts_once_and_succeeds(kind):
     summary = world.send(content, rate=4e6)
     assert (summary.ok, summary.seconds < 5) == (True, True)
     assert [each.address for each in summary.receivers] == ["a9"]
+    assert notices(world.sender_events) == {}
 
 
 @pytest.mark.parametrize("kind", ["new", "neighbour", "routed"])
