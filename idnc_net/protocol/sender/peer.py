@@ -40,7 +40,6 @@ class Peer:
         self.dropped_at = -1e9  # when its socket last overflowed
         self.straggler = False  # it has been named as one
         self._first_seq = ack.seq
-        self._needed_bytes: int | None = None
 
     def __str__(self) -> str:
         return f"{self.name} ({self.host})"
@@ -70,10 +69,9 @@ class Peer:
         if ack.status:
             self.status = ack.status
             self.state.update(ack.status.settled, ack.status.report)
-            if self._needed_bytes is None and Phase.RECEIVING <= ack.phase <= Phase.DONE:
-                self._needed_bytes = max(0, ack.status.total_bytes - ack.status.done_bytes)
 
     def describe(self, began: float) -> ReceiverStatus:
+        left = self.status.total_bytes - self.status.done_bytes
         return ReceiverStatus(
             self.name,
             self.host,
@@ -88,5 +86,5 @@ class Peer:
             hook_failure=self.hook_failure,
             unicast=self.unicast,
             changed=self.ack.changed if self.verified else None,
-            needed_bytes=self._needed_bytes or 0,
+            needed_bytes=max(0, left) if self.dry_run and self.phase == Phase.DONE else 0,
         )
