@@ -106,3 +106,12 @@ def test_the_old_manuals_scheduler_plans_in_the_simulator_and_on_the_wire(lo, py
 @pytest.mark.netns
 def test_the_old_manuals_testbed_program_runs(python, release):
     assert python("new", "-c", example(release, "testbed.md") + "print('done')") == "done\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code"), [(["absent"], 2), (["file", "--wait", 0.2], 1), (["file", "-x"], 2)]
+)
+def test_exit_codes_are_the_same(lo, wrappers, arguments, code):
+    (lo.folder / "file").write_text("for nobody")
+    senders = [lo.send(*arguments, wrapper=wrapper) for wrapper in wrappers.values()]
+    assert [sender.wait() for sender in senders] == [code, code]

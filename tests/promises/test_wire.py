@@ -82,6 +82,7 @@ print(*(m.__file__ for name, m in sys.modules.items() if name.startswith("idnc_n
         ("new", ["old"], []),
         ("new", AGES, []),
         ("new", AGES, ["--scheduler", "uncoded", "--block-size", 700]),
+        ("new", AGES, ["--scheduler", "rnc", "--unicast"]),
     ],
 )
 def test_a_file(lo, deliver, sender, receivers, flags):
@@ -138,6 +139,28 @@ def test_an_update_takes_only_what_changed_and_deletes_nothing(lo, deliver, send
         assert (lo.folder / f"{number}/tree/file").read_bytes() == data
         assert (lo.folder / f"{number}/tree/local").read_text() == "mine"
         assert 0 < completed["received_bytes"] < len(data) / 4
+
+
+def test_an_old_receiver_takes_a_signed_transfer_into_a_pipe(lo, python, wrappers):
+    python("new", "-m", "idnc_net.cli.key", "new", "--signing", "signer")
+    (lo.folder / "file").write_bytes(data := mixed_data(1_500_000))
+    with open(lo.folder / "piped", "wb") as stdout:
+        receiver = lo.recv("--to", "-", wrapper=wrappers["old"], stdout=stdout)
+    assert lo.send("file", "--sign", "signer", "--receivers", 1).wait() == receiver.wait() == 0
+    assert (lo.folder / "piped").read_bytes() == data
+
+
+def test_an_old_receiver_joins_a_transfer_that_is_under_way(lo, wrappers):
+    (lo.folder / "file").write_bytes(data := Random(0).randbytes(2_000_000))
+    first = lo.recv("--once", "--output", "0")
+    sender = lo.send("file", "--receivers", 1, "--rate", "10M")
+    first.until("started")
+    first.process.send_signal(signal.SIGSTOP)  # keeps the sender there, however slow the start
+    late = lo.recv("--once", "--output", "1", wrapper=wrappers["old"])
+    late.until("started")
+    first.process.send_signal(signal.SIGCONT)
+    assert [command.wait() for command in (sender, first, late)] == [0, 0, 0]
+    assert [(lo.folder / number / "file").read_bytes() == data for number in "01"] == [True] * 2
 
 
 def test_an_old_receiver_that_comes_late_follows_a_watched_folder(lo, wrappers):

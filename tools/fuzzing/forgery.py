@@ -117,7 +117,7 @@ def report(choices: Choices, offer: Offer, receiver: int = 0) -> bytes:
     cells = np.array([run % (1 << 64) for run in runs], "<u8")
     packed = zlib.compress(cells.view(np.uint8).reshape(-1, 8).T.tobytes(), wbits=-15)
     if choices.below(4) == 3:  # what groups of linear repair lack
-        counts = [choices.number(each) for each in (0, 3, 1, 2)[: choices.pick((2, 4))]]
+        counts = [choices.number(each) for each in choices.pick(((0, 3), (0, 385), (0, 3, 1, 2)))]
         packed += choices.message(msgpack.packb(counts))
     return choices.damaged(packed) if choices.rarely() and choices.rarely() else packed
 

@@ -11,10 +11,11 @@ import numpy as np
 from fuzzing import forgery
 from fuzzing.checks import check_text, reached, require
 from fuzzing.choices import EDGES, Choices
-from idnc_net.errors import TransferError
+from idnc_net.errors import TransferError, UsageError
 from idnc_net.protocol import absorbing
 from idnc_net.protocol.blockmap import WANTS
 from idnc_net.protocol.cache import Cache
+from idnc_net.protocol.sender.host_list import parse_hosts
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed
 from idnc_net.protocol.wire.messages import (
@@ -43,7 +44,18 @@ from idnc_net.storage.format import (
 from idnc_net.storage.format.excludes import Excludes
 
 MILESTONES = {"datagrams", "names", "beacon", "ack", "report", "sealed", "manifest", "journal"}
-MILESTONES |= {"request", "reply", "outline", "catalog", "needs", "piece", "annex", "excludes"}
+MILESTONES |= {
+    "row",
+    "hosts",
+    "request",
+    "reply",
+    "outline",
+    "catalog",
+    "needs",
+    "piece",
+    "annex",
+    "excludes",
+}
 _OFFER = Offer("offer", bytes(KEY_SIZE), 1400, 1, 2, 1002, 1_400_000)
 _SESSION = bytes(headers.SESSION_SIZE)
 
@@ -166,6 +178,21 @@ def _journal(choices: Choices) -> None:
         reached.add("journal")
 
 
+def _row(choices: Choices) -> None:
+    with suppress(Malformed):
+        row = headers.unpack_row(_encoding(choices, choices.take(12) + b"xy"), 2)
+        require(len(row.payload) == 2 and row.first < headers.NUMBER_LIMIT, "a bad row passed")
+        reached.add("row")
+
+
+def _hosts(choices: Choices) -> None:
+    parts = "pc1", "PC1.lan", "192.0.2.1", "fe80::1", "\n", "\r\n", " ", "#", ",", "%", "\x1b", "é"
+    text = "".join(choices.pick(parts) for _ in range(choices.below(9)))
+    with suppress(UsageError):
+        check_text(parse_hosts(text, "hosts"))
+        reached.add("hosts")
+
+
 def _request(choices: Choices) -> None:
     with suppress(Malformed):
         unpack_request(_encoding(choices, forgery.request(choices, b"", [_SESSION])))
@@ -249,7 +276,7 @@ def _excludes(choices: Choices) -> None:
 
 
 _PARSERS = (
-    *(_datagrams, _names, _beacon, _ack, _report, _sealed, _request, _reply),
+    *(_datagrams, _names, _beacon, _ack, _report, _sealed, _row, _request, _reply, _hosts),
     *(_manifest, _record, _journal, _outline, _catalog, _needs, _piece, _annex, _excludes),
 )
 

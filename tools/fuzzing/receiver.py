@@ -24,6 +24,7 @@ from idnc_net.storage.format.manifest import STAGING_NAME
 
 _KINDS = ("format 1", "format 2", "keyed", "signed", "stream", "archive", "delete")
 MILESTONES = {"started", "failed", "coded while receiving", "forged journal", "reply believed"}
+MILESTONES |= {"rows asked for"}
 MILESTONES |= {f"data completed: {kind}" for kind in _KINDS}
 _TIMEOUT = 5.0
 _PAUSES = (0.03, 0.001, 0.3, 1.5)
@@ -31,7 +32,7 @@ _PAUSES = (0.03, 0.001, 0.3, 1.5)
 _MAX_STEPS = 40
 # The largest forged transfer needs a few passes of work; this many mean an endless loop.
 _MAX_PASSES = 100
-_GROUPS = (0, 0, 8, 32)
+_GROUPS = (0, 8, 32, 1024)
 _ROW_FIELDS = struct.Struct(">HI")  # after a linear row's first block: its width and seed
 
 
@@ -104,7 +105,7 @@ class _Scene:
         for sender in self._senders:
             if sender.session == packet.session:
                 sender.receivers, sender.phase = [who], ack.phase
-                sender.counts = getattr(report, "counts", sender.counts)
+                sender.counts = report.counts if report else sender.counts
 
     def _offer(self, again: _Sender | None = None) -> None:
         choices = self._choices
@@ -167,7 +168,9 @@ class _Scene:
         first = (transfer.offer.data_start + group * width) % headers.NUMBER_LIMIT
         width = max(1, min(width, transfer.numbers[-1] + 1 - first))
         blocks = b"".join(map(transfer.block, range(first, first + width)))
-        seeds = [choices.number(sender.seq + n) % (1 << 32) for n in range(min(lacking, 32) + 1)]
+        seed = choices.number(sender.seq)
+        seeds = [(seed + number) % (1 << 32) for number in range(min(lacking, 32) + 1)]
+        blocks = blocks[::-1] if choices.rarely() else blocks
         rows = linear.encode(blocks, transfer.offer.block_size, seeds)
         place = (choices.number(first) % headers.NUMBER_LIMIT).to_bytes(headers.NUMBER_SIZE)
         width = choices.number(width) % (1 << 16)
@@ -195,6 +198,9 @@ class _Scene:
     def play(self) -> None:
         choices = self._choices
         self._offer()
+        if choices.below(4) == 3:  # while there is still something to resume
+            self._data(self._senders[0], 30)
+            self._restart(self._senders[0])
         usual = self._data, self._coded, self._data, self._rows, self._beacon
         rare = self._offer, self._restart, self._offer_another, self._reply
         for _ in range(_MAX_STEPS):

@@ -23,7 +23,7 @@ from idnc_net.sim.memory import Inline
 from idnc_net.storage.source.content import FileContent, StreamContent
 from idnc_net.storage.source.scan import scan
 
-MILESTONES = {"joined", "started", "finished", "summary", "coded sent"}
+MILESTONES = {"joined", "started", "finished", "summary", "coded sent", "rows sent"}
 MILESTONES |= {f"data sent: {kind}" for kind in ("format 1", "format 2", "keyed", "unicast")}
 _GROUP = Route(("239.1.1.1", 7650))
 # A hundred blocks or so: enough to code over, and quick to send. Half of it shrinks.
@@ -36,7 +36,7 @@ _MAX_STEPS = 60
 # The sender reviews its receivers on each pass, so a few passes cover a timeout.
 _SILENT_PASSES = 8
 # The exact searches stop by the real clock, so their runs would not repeat.
-_SCHEDULERS = ("mwvs", "greedy", "uncoded", "rnd")
+_SCHEDULERS = ("mwvs", "rnc", "greedy", "uncoded", "rnd")
 
 
 @dataclass

@@ -103,7 +103,7 @@ class SecondFormat(Transfer):
     def __init__(self, choices: Choices, entries: Sequence[Entry], annex: bytes, signed: bool):
         self._annex = annex and outline.compress_rows(annex)
         self._claimed = self._signer = TRUSTED if signed else None
-        if choices.rarely():
+        if signed and choices.below(4) == 3:
             self._claimed, self._signer = choices.pick(
                 ((TRUSTED, STRANGER), (STRANGER, STRANGER), (None, None))
             )
