@@ -16,6 +16,7 @@ _TESTS = (
     "tests/coding/test_xor.py",
     "tests/coding/test_schedulers.py",
     "tests/protocol/test_cache.py",
+    "tests/storage/format/test_catalog.py",
     "tests/protocol/wire/test_headers.py",
 )
 # The first needs a package that is not installed here. The second starts a Python outside QEMU.
