@@ -29,7 +29,6 @@ _NAMES_SHOWN = 5
 # A process that is ending waits no longer for a disk that hangs.
 _EXIT_SECONDS = 10.0
 _running: set["Commit"] = set()  # those that have begun to change the output
-_NO_LINK = REFUSALS | {errno.EMLINK}
 
 
 @atexit.register
@@ -149,7 +148,7 @@ class Commit:
         os.rename(name, other.rpartition(b"/")[2], src_dir_fd=folder, dst_dir_fd=folder)
 
     def _respell(self) -> None:
-        for path, listed in self._plan.spellings.items():
+        for listed, path in self._plan.spellings.items():
             if _normal(path) != _normal(listed):  # some file systems normalise every name
                 self._writing("rename", path)
                 self._rename(listed, path)
@@ -224,9 +223,7 @@ class Commit:
                 self._backups[path] = backup
             except FileNotFoundError:
                 pass
-            except OSError as error:
-                if error.errno not in _NO_LINK:
-                    raise
+            except OSError:  # file systems without hard links refuse in all sorts of ways
                 self._set_aside(volume, path)
         try:
             os.rename(item.part, name, src_dir_fd=staging, dst_dir_fd=folder)

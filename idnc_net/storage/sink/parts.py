@@ -56,10 +56,10 @@ class Finisher:
         if stat.S_IFMT(status.st_mode) != item.type:
             raise lost_part(self._plan, item)
         if self._sync and item.type == stat.S_IFREG:
-            if not status.st_mode & stat.S_IRUSR:  # from an interrupted commit
+            if not status.st_mode & stat.S_IWUSR:  # from an interrupted commit
                 os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
                 status = volume.node(item.part).status()
-            with closing(staging.open(item.part, os.O_RDONLY)) as descriptor:
+            with closing(staging.open(item.part, os.O_WRONLY)) as descriptor:
                 self._stamp_part(item, Node(descriptor), status)
                 os.fsync(descriptor)
         elif item.traits or self._groups or not self._is_ready(item, status):

@@ -38,7 +38,7 @@ class Plan:
         self.folders: dict[bytes, os.stat_result] = {}  # those that exist, as they were found
         self.volumes: list[Volume] = []
         self.clashes: dict[bytes, Item] = {}  # a folder is where something else belongs, or reverse
-        self.spellings: dict[bytes, bytes] = {}  # names that the output spells otherwise, and how
+        self.spellings: dict[bytes, bytes] = {}  # a path as the output lists it, and as sent
         self.unexplained: set[bytes] = set()  # folders that answer to a name which they do not list
         self.lookalikes: list[list[Item]] = []
         self.mounts = filesystems.mounts_below(output.path)
@@ -140,7 +140,7 @@ class Plan:
                     others = {folded(name): name for name in listed - names}
                     for name in names - listed:
                         if other := others.get(folded(name)):
-                            self.spellings[join(folder, name)] = join(folder, other)
+                            self.spellings[join(folder, other)] = join(folder, name)
                         else:
                             self.unexplained.add(folder)
 

@@ -162,7 +162,8 @@ class Staging:
         before = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
         time.sleep(_QUIET_SECONDS)
         after = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
-        return not before or before != after
+        just_made = not after and time.time() - os.fstat(descriptor).st_mtime < LEASE_SECONDS
+        return just_made or before != after
 
     def _adopt(self) -> int | None:
         for slot in self._slots():

@@ -69,8 +69,10 @@ class Surplus:
                 raise TransferError(f"cannot delete in {where}: {describe(error)}") from None
             plan.lose("an exact mirror", folder, error)
             return []
-        proper = {listed: path for path, listed in plan.spellings.items()}
-        return [proper.get(path, path) for path in (join(folder, name) for name in sorted(names))]
+        if folder in plan.unexplained:
+            plan.lose("an exact mirror", folder, "it lists its entries under other names")
+        paths = (join(folder, name) for name in sorted(names))
+        return [plan.spellings.get(path, path) for path in paths]
 
     def _is_spared(self, plan: Plan, path: bytes, status: os.stat_result) -> bool:
         folder, _, name = path.rpartition(b"/")

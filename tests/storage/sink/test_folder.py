@@ -11,6 +11,7 @@ import pytest
 from idnc_net.errors import TransferError
 from idnc_net.storage.sink import commit, plan, rehearsal, staging
 from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.items import part_name
 from idnc_net.storage.source.scan import scan
 from tests.storage.delivery import NOBODY, Delivery, Parcel, as_nobody, deliver, lay, listing
 from tests.trees import exact_snapshot, make_tree, snapshot
@@ -44,6 +45,14 @@ def test_hosts_that_share_a_folder_all_get_a_whole_copy(tmp_path, mounts):
             list(pool.map(deliver, [Parcel(source)] * 3, hosts))
             assert snapshot(server / "tree") == snapshot(source)
     assert not list(server.glob(".idnc-partial/*"))
+
+
+def test_a_slot_of_the_first_release_is_resumed_on_a_share(tmp_path, mounts):
+    slot = f".idnc-partial/{b'key'.hex()}.0"
+    server = lay(tmp_path / "server", {f"{slot}/{part_name(b'a').decode()}": "data"})
+    source = lay(tmp_path, {"a": "data"}) / "a"
+    assert deliver(source, mounts.share(server, tmp_path / "host")).written == 0
+    assert listing(server) == ["a"]
 
 
 def test_a_silent_hosts_slot_is_resumed_and_that_host_stops(tmp_path, mounts, monkeypatch):
