@@ -152,8 +152,8 @@ class _Scanner:
     def _traits(self, origin: bytes, status: os.stat_result, named: bool) -> Traits:
         link = 0
         if status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
-            # With size and time, since an inode number may be used again during the scan.
-            identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+            # With size and times, since an inode number may be used again during the scan.
+            identity = status.st_dev, status.st_ino, *signature(status)
             link = self._links.setdefault(identity, len(self._links) + 1)
         xattrs: Xattrs | None
         try:
