@@ -93,29 +93,29 @@ class BlockMap:
 
     def runs(self, start: int, end: int, limit: int) -> tuple[Blocks, States]:
         """Up to `limit` runs of one state from `start`: where each ends, and its state."""
-        ends: list[Blocks] = [np.empty(0, np.int64)]
-        states: list[States] = [np.empty(0, np.uint8)]
-        changes = 0
-        while start < end and changes <= limit:
-            number = start >> _SHIFT
-            base = number << _SHIFT
-            if number in self._mixed:
-                stop = min(end, base + _PAGE)
-                cells = np.frombuffer(self._mixed[number], np.uint8)[start - base : stop - base]
-                lasts = np.append(np.flatnonzero(cells[1:] != cells[:-1]), len(cells) - 1)
-                ends.append(lasts + (start + 1))
-                states.append(cells[lasts])
-                changes += len(lasts) - 1
-            else:
-                state = self.get(start)
-                after = self._summary[number:].lstrip(bytes((state,)))
-                stop = min(end, (len(self._summary) - len(after)) << _SHIFT)
-                if state == CLOSED and not after:
-                    stop = end
-                ends.append(np.array([stop]))
-                states.append(np.array([state], np.uint8))
-            start = stop
-        run_ends, run_states = np.concatenate(ends), np.concatenate(states)
-        last_of_run = np.ones(len(run_states), bool)
-        last_of_run[:-1] = run_states[1:] != run_states[:-1]
-        return run_ends[last_of_run][:limit], run_states[last_of_run][:limit]
+        ends: list[int] = []
+        states = bytearray()
+        while start < end and len(ends) <= limit:
+            more_ends, more_states = self._runs_from(start, end)
+            if states and states[-1] == more_states[0]:
+                del ends[-1], states[-1]
+            ends += more_ends
+            states += more_states
+            start = ends[-1]
+        return np.array(ends[:limit], np.int64), np.frombuffer(states[:limit], np.uint8)
+
+    def _runs_from(self, start: int, end: int) -> tuple[list[int], bytes]:
+        """Those of one mixed page, or the one of several uniform pages."""
+        number = start >> _SHIFT
+        base, page = number << _SHIFT, self._page(number)
+        state = page[start - base]
+        if number not in self._mixed:
+            after = self._summary[number:].lstrip(bytes((state,)))
+            stop = min(end, (len(self._summary) - len(after)) << _SHIFT)
+            return [end if state == CLOSED and not after else stop], bytes((state,))
+        cells = np.frombuffer(page, np.uint8)[start - base : end - base]
+        lasts = (cells[1:] != cells[:-1]).nonzero()[0]
+        stop = start + len(cells)
+        return [*(lasts + (start + 1)).tolist(), stop], cells[lasts].tobytes() + cells[
+            -1:
+        ].tobytes()

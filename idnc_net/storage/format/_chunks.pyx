@@ -2,6 +2,7 @@
 """The compiled twins of the two loops in `chunk_loops`. Each releases the GIL once."""
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.string cimport memchr
 
 import numpy as np
 
@@ -11,28 +12,45 @@ cdef extern from "_digests.h":
 
 cdef enum:
     WINDOW = 32
+    CANDIDATE = 91
+    LONG = 3
+    EASIER = 16
+    STRETCH = 1024
 
 LANES = widest_lanes()
+
+
+cdef inline bint passes(const uint8_t *last, const uint32_t *gear, int64_t below) noexcept nogil:
+    cdef uint32_t total = 0
+    cdef int back
+    for back in range(WINDOW):
+        total += gear[last[-back]] << back
+    return total < below
 
 
 cdef Py_ssize_t next_cut(
     const uint8_t *data, Py_ssize_t shortest, Py_ssize_t end, const uint32_t *gear, uint32_t below
 ) noexcept nogil:
-    cdef uint32_t rolling = 0, between
-    cdef Py_ssize_t at
-    if end <= shortest:
-        return end
-    for at in range(shortest - WINDOW, shortest - 1):
-        rolling = 2 * rolling + gear[data[at]]
-    at = shortest - 1
-    while at + 2 <= end:  # two bytes a step, so that a step waits for only one addition
-        between = 2 * rolling + gear[data[at]]
-        rolling = 4 * rolling + (2 * gear[data[at]] + gear[data[at + 1]])
-        if between < below:
-            return at + 1
-        if rolling < below:
-            return at + 2
-        at += 2
+    cdef uint8_t sums[STRETCH]
+    cdef uint8_t total
+    cdef const uint8_t *bytes_
+    cdef uint8_t *found
+    cdef Py_ssize_t at = shortest - 1, count, i
+    cdef int back
+    while at < end:
+        count, bytes_ = min(<Py_ssize_t>STRETCH, end - at), data + at
+        for i in range(count):  # the compiler makes vector instructions of this
+            total = 0
+            for back in range(8):
+                total = total + total + bytes_[i + back - 7]
+            sums[i] = total
+        found = <uint8_t *>memchr(sums, CANDIDATE, count)
+        while found:
+            i = found - sums
+            if passes(bytes_ + i, gear, <int64_t>below * (EASIER if at + i >= LONG * shortest else 1)):
+                return at + i + 1
+            found = <uint8_t *>memchr(found + 1, CANDIDATE, count - i - 1)
+        at += count
     return end
 
 

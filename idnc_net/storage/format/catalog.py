@@ -55,8 +55,14 @@ class Extent(NamedTuple):
     length: int
 
 
+def _consecutive(chunks: Numbers) -> bool:
+    return chunks.item(-1) - chunks.item(0) == len(chunks) - 1
+
+
 def runs_of(chunks: Numbers) -> list[int]:
     """Ascending chunk numbers as a Packing's runs."""
+    if _consecutive(chunks):
+        return [int(chunks[0]), len(chunks)]
     breaks = np.flatnonzero(np.diff(chunks) != 1)
     starts, ends = chunks[np.append(0, breaks + 1)], chunks[np.append(breaks, -1)] + 1
     runs: list[int] = np.diff(np.stack((starts, ends), axis=1).reshape(-1), prepend=0).tolist()
@@ -84,8 +90,8 @@ def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
     try:
         lengths, digests, rows, *_ = msgpack.unpackb(body, use_list=False, max_map_len=16)
         packings = [Packing(*row[: len(Packing._fields)]) for row in rows]
-        numbers = chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))
-        sound = all(type(number) is int and abs(number) < 1 << 40 for number in numbers)
+        numbers = [*chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))]
+        sound = set(map(type, numbers)) <= {int} and max(map(abs, numbers), default=0) < 1 << 40
         texts = digests, *(packing.digest for packing in packings)
         if sound and type(lengths) is tuple and all(type(text) is bytes for text in texts):
             return lengths, digests, packings
@@ -211,6 +217,9 @@ class Catalog:
 
     def extents(self, chunks: Numbers) -> list[Extent]:
         """Where ascending chunks lie, with neighbours joined."""
+        first, last = self.extent(chunks.item(0)), self.extent(chunks.item(-1))
+        if first.file == last.file and _consecutive(chunks):
+            return [Extent(first.file, first.offset, last.offset + last.length - first.offset)]
         files = self.files[chunks]
         apart = (chunks[1:] != chunks[:-1] + 1) | (files[1:] != files[:-1])
         starts = np.append(0, np.flatnonzero(apart) + 1)

@@ -9,22 +9,37 @@ from numpy.typing import NDArray
 from idnc_net.protocol.wire.headers import Buffer
 
 GEAR = np.frombuffer(blake3(b"idnc-net gear").digest(1024), "<u4").astype(np.uint32)
+_WINDOW = 32
+# Any sum would do but 0, which zeros have.
+_CANDIDATE = 91
+# Text repeats itself, and so has few ends. Past this many times the shortest, more will do.
+_LONG, _EASIER = 3, 16
 
 
 def portable_cut(
     data: Buffer, shortest: int, longest: int, gear: NDArray[np.uint32], below: int
 ) -> list[int]:
-    """A chunk ends where the gear hash of its last 32 bytes is under `below`."""
-    rolling = gear[np.frombuffer(data, np.uint8)]
-    for shift in (1, 2, 4, 8, 16):
-        rolling[shift:] += rolling[:-shift] << shift
-    ends = np.append(np.flatnonzero(rolling < below) + 1, len(data))
+    """A quick sum of 8 bytes picks candidates, and a gear hash of 32 picks the ends among them."""
+    values = np.frombuffer(data, np.uint8)
+    sums = values.copy()
+    for shift in (1, 2, 4):
+        sums[shift:] += sums[:-shift] * np.uint8(1 << shift)
+    lasts = _WINDOW - 1 + np.flatnonzero(sums[_WINDOW - 1 :] == _CANDIDATE)
+    hashes = np.zeros(len(lasts), np.uint32)
+    for back in range(_WINDOW):
+        hashes += gear[values[lasts - back]] << back
+    bounds = below, min(2**32, below * _EASIER)
+    ends, easy_ends = (np.append(lasts[hashes < bound] + 1, len(data)) for bound in bounds)
     lengths, at = [], 0
     while at < len(data):
-        end = int(ends[min(len(ends) - 1, int(ends.searchsorted(at + shortest)))])
+        end = min(_first(ends, at + shortest), _first(easy_ends, at + _LONG * shortest + 1))
         lengths.append(min(end - at, longest))
         at += lengths[-1]
     return lengths
+
+
+def _first(ends: NDArray[np.int64], least: int) -> int:
+    return int(ends[min(len(ends) - 1, int(ends.searchsorted(least)))])
 
 
 def portable_digests(data: Buffer, spans: Sequence[tuple[int, int]], size: int) -> bytes:

@@ -51,7 +51,7 @@ class Chunker:
     def __init__(self, chunk_size: int) -> None:
         self._shortest = chunk_size // 2
         self._longest = chunk_size * SPREAD
-        self._below = 2**32 // (chunk_size * 3 // 4)
+        self._below = 2**40 // (chunk_size * 3 // 4)  # of the one place in 256 that is a candidate
         self._least_zeros = chunk_size // SPREAD
 
     def cut(self, descriptor: int, offset: int, size: int, share: int = READ_BYTES) -> Cut:

@@ -26,16 +26,16 @@ class FrameCache:
     ) -> None:
         self._catalog = catalog
         self._block_size = block_size
-        self._room = capacity
+        self.capacity, self._used = capacity, 0
         self._read = read
         self._packed: OrderedDict[int, memoryview] = OrderedDict()
         self._extents: dict[int, list[Extent]] = {}
 
     def put(self, frame: Frame, packed: Buffer) -> None:
         self._packed[frame.number] = memoryview(packed)
-        self._room -= len(packed)
-        while self._room < 0 and len(self._packed) > 1:
-            self._room += len(self._packed.popitem(last=False)[1])
+        self._used += len(packed)
+        while self._used > self.capacity and len(self._packed) > 1:
+            self._used -= len(self._packed.popitem(last=False)[1])
 
     def knows(self, frame: Frame) -> bool:
         """It has been read lately."""

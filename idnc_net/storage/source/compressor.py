@@ -8,11 +8,11 @@ from idnc_net.storage.format.compression import STORED, compress
 _BEST, _FAST = 3, 1
 # Below this gain, unpacking costs the receivers more than the bytes do.
 _WORTHWHILE = 0.97
-# A sixteenth of the data is enough to tell noise from text.
+# A 32nd of the data is enough to tell noise from text.
 _SAMPLE_BYTES = 1024
-_SAMPLE_STRIDE = 16 << 10
+_SAMPLE_STRIDE = 32 << 10
 # A sample misses what repeats only far apart, so one piece in this many is tried whole anyway.
-_TRY_EVERY = 32
+_TRY_EVERY = 64
 # A link's rate is a guess at first, and this much takes a fifth of a second at the best level.
 _UNHURRIED_BYTES = 32 << 20
 # Airtime counts too, so a lower level must be this many times quicker.

@@ -37,6 +37,7 @@ class FileContent:
     ) -> None:
         self._tree, self._workers, self._compress, self._memory = tree, workers, compress, memory
         self._heading = Heading(tree.entries, signer, tree.annex())
+        self._busy: set[Source] = set()
         self._origins = [tree.origins[entry.path] for entry in self._heading.outline.files]
         for gone in (memory or {}).keys() - {path for path, _ in self._origins}:
             assert memory
@@ -52,6 +53,7 @@ class FileContent:
             self._workers,
             compress=self._compress,
             memory=self._memory,
+            busy=self._busy,
         )
 
     def close(self) -> None:

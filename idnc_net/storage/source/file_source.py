@@ -22,11 +22,13 @@ from idnc_net.storage.source.indexer import DigestMemory, Indexer
 from idnc_net.storage.source.reader import FileReader
 
 # The first job is small, so that data flows at once. Each job's record wastes half a block.
-_FIRST_JOB_BYTES, _JOB_BYTES = 1 << 20, 8 << 20
-# Packing runs this far ahead of sending, so that a lost record is repaired before its data comes.
-_AHEAD_BYTES = 12 << 20
-# Holds that, and most of the span of repairs behind it.
+_FIRST_JOB_BYTES = 1 << 20
+# Holds the frames that are packed ahead, and most of the span of repairs behind them.
 _CACHE_BYTES = 28 << 20
+# A transfer's sessions share twice that, but each has room for a few frames.
+_SHARED_CACHE_BYTES, _LEAST_CACHE_BYTES = 2 * _CACHE_BYTES, 4 << 20
+# Shares of the cache. Packing runs ahead so that a lost record is repaired before its data comes.
+_JOB_SHARE, _AHEAD_SHARE = 0.28, 0.42
 # Whoever asked for the frames that lie ahead may be gone, so after this long packing goes on.
 _IDLE_SECONDS = 0.3
 # As long as a sender holds data back for receivers that compare their disks.
@@ -63,7 +65,10 @@ class FileSource(Source):
         *,
         compress: bool = True,
         memory: DigestMemory | None = None,
+        busy: set[Source] | None = None,
     ) -> None:
+        """`busy` is shared by a transfer's sources, and holds those that have frames."""
+        self._busy = set() if busy is None else busy
         record, self.offer = heading.lay_out(block_size)
         self.meta_ready = len(record) // block_size
         self.oldest = self.data_ready = self._read_end = self._packed_end = self.offer.data_start
@@ -146,6 +151,9 @@ class FileSource(Source):
 
     def _take(self, outcome: _Outcome, now: float) -> None:
         self._meta += outcome.record
+        self._busy.add(self)
+        share = _SHARED_CACHE_BYTES // len(self._busy)
+        self._cache.capacity = min(_CACHE_BYTES, max(_LEAST_CACHE_BYTES, share))
         for frame, packed in outcome.packed:
             self._cache.put(frame, packed)
         if self._catalog.end_block > self._packed_end:
@@ -171,7 +179,9 @@ class FileSource(Source):
         self._anyone_fresh |= pack_all
         # The first pass skips what someone holds, so then only reads tell how far sending is.
         sent = self._read_end if lists else max(self._read_end, demand.cursor)
-        full = (self._packed_end - sent) * self.offer.block_size >= _AHEAD_BYTES
+        full = (
+            self._packed_end - sent
+        ) * self.offer.block_size >= self._cache.capacity * _AHEAD_SHARE
         may_pack = not full or now - self._active_at >= _IDLE_SECONDS
         if demand.preparing and not self._catalog.frames:
             unsure = any(each.surveying for each in lists) or (b"" in self._lists and not pack_all)
@@ -198,7 +208,7 @@ class FileSource(Source):
             needed = [*needed, self._framing.open_originals()]
         plan = self._framing.plan(needed, self._share + 2 * catalog.FRAME_BYTES)
         frames = [self._pack(chunks, order.rate) for chunks in plan]
-        self._share = min(_JOB_BYTES, 2 * self._share)
+        self._share = min(int(self._cache.capacity * _JOB_SHARE), 2 * self._share)
         if not lengths and not frames:
             return _Outcome(b"", [])
         body = catalog.pack_record(lengths, digests, [frame.packing for frame, _ in frames])
@@ -221,6 +231,7 @@ class FileSource(Source):
         return Savings(present, zeros, repeats, self._compressor.saved)
 
     def close(self) -> None:
+        self._busy.discard(self)
         self._cancellation.set()
         self._reader.close()
         if self._job:

@@ -50,9 +50,9 @@ def test_chunks_cover_the_data_and_survive_a_shift(seed):
 
 @pytest.mark.skipif(not chunk_loops.COMPILED, reason="built without a compiler")
 def test_the_compiled_loops_agree_with_their_twins():
-    data = random_bytes(1_500_000) + text(500_000) + b"a" * 200_000
+    data = random_bytes(1_500_000) + text(500_000) + b"\xa5" * 200_000
     for size in (0, 1, 64, 65, 5001, len(data)):
-        settings = data[:size], 64, 4000, chunk_loops.GEAR, 2**32 // 1000
+        settings = data[:size], 64, 4000, chunk_loops.GEAR, 2**32 // 20
         assert chunk_loops.cut(*settings) == chunk_loops.portable_cut(*settings)
     lengths = [*range(1, 200), *(n * 1024 + d for n in range(1, 70) for d in (-1, 0, 1)), 1 << 20]
     spans = list(enumerate(Random(0).sample(lengths, len(lengths))))
