@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from random import Random, SystemRandom
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from idnc_net.errors import TransferError, UsageError, describe
 from idnc_net.events import Completed, Event, Failed, Notice
@@ -20,7 +20,6 @@ from idnc_net.net.listeners import Listeners
 from idnc_net.net.receive_driver import ReceiveDriver
 from idnc_net.net.workers import Workers
 from idnc_net.options import P, ReceiveOptions
-from idnc_net.protocol.one_way.receiver import OneWayReceiver
 from idnc_net.protocol.receiver.loss_model import LossModel
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
@@ -29,7 +28,9 @@ from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
-from idnc_net.storage.sink.stripe_spool import StripeSpool
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.one_way.receiver import OneWayReceiver
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
@@ -109,7 +110,7 @@ class Receiver:
 
     def _make_machine(
         self, resources: ExitStack, workers: Workers
-    ) -> ReceiverMachine | OneWayReceiver:
+    ) -> "ReceiverMachine | OneWayReceiver":
         options, sealer, trust = self._options, self._options.sealer(), self._options.trusted()
         only = [options.only] if isinstance(options.only, str) else options.only
         destination = Destination(
@@ -140,7 +141,10 @@ class Receiver:
         seeded = Random(options.seed)
         model = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
         loss = model if options.loss else None
-        if options.one_way:
+        if options.one_way:  # imported only here, which shortens every other start
+            from idnc_net.protocol.one_way.receiver import OneWayReceiver
+            from idnc_net.storage.sink.stripe_spool import StripeSpool
+
             ledger = destination.ledger([])
             open_spool = partial(StripeSpool, ledger[0] if ledger else None)
             return OneWayReceiver(

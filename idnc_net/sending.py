@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 from idnc_net.coding.schedulers import COMPILED, make_scheduler
 from idnc_net.errors import IncompleteError, UsageError
@@ -15,14 +16,11 @@ from idnc_net.events import Notice, Offered, Scanning, Summary
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.hardware import neighbour
 from idnc_net.net.interfaces import Interface, NoInterfaceError, all_interfaces, sending_interfaces
-from idnc_net.net.one_way_driver import OneWayDriver
 from idnc_net.net.outlets import Outlet, open_outlets
 from idnc_net.net.send_driver import SendDriver
 from idnc_net.net.sockets import group_address
 from idnc_net.net.workers import Workers
-from idnc_net.one_way_sending import one_way_sender
 from idnc_net.options import PathName, SendOptions, check_range, keywords_of
-from idnc_net.protocol.one_way.sender import OneWaySender
 from idnc_net.protocol.sender.content import IP_AND_UDP, Content, Group, Route
 from idnc_net.protocol.sender.host_list import parse_hosts
 from idnc_net.protocol.sender.machine import SenderMachine
@@ -33,6 +31,9 @@ from idnc_net.protocol.wire import headers
 from idnc_net.storage.source.content import DigestMemory, FileContent, StreamContent
 from idnc_net.storage.source.scan import Tree, scan
 from idnc_net.text import printable, read_text
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.one_way.sender import OneWaySender
 
 _STDIN = 0
 # The transfer's id, and a secret for its cookies.
@@ -202,14 +203,16 @@ class Sending:
                 dscp=options.dscp,
                 unicast=options.unicast,
             )
-            driver: OneWayDriver | SendDriver
-            if options.one_way:
+            if options.one_way:  # imported only here, which shortens every other start
+                from idnc_net.net.one_way_driver import OneWayDriver
+                from idnc_net.one_way_sending import one_way_sender
+
                 framing = groups[0].route.framing
                 sender = one_way_sender(resources, source, options, self._sealer, framing, standing)
                 self._machine = sender
-                driver = OneWayDriver(
+                run = OneWayDriver(
                     sender, outlets, options.address, options.port, self._alarm, options.emit
-                )
+                ).run
             else:
                 machine = self._machine = SenderMachine(
                     secrets.token_bytes(_SEED_SIZE),
@@ -222,11 +225,11 @@ class Sending:
                     hardware_of=partial(_hardware_of, outlets),
                 )
                 resources.enter_context(closing(machine))
-                driver = SendDriver(
+                run = SendDriver(
                     machine, outlets, options.address, options.unicast, self._alarm, options.emit
-                )
+                ).run
             self._announce(source.offer.name, outlets)
-            return await driver.run()
+            return await run()
 
 
 @keywords_of(SendOptions)

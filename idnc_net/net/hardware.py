@@ -6,7 +6,6 @@ import time
 from contextlib import suppress
 from hashlib import blake2b
 from ipaddress import ip_address
-from pathlib import Path
 
 import psutil
 
@@ -52,7 +51,8 @@ def _hardware_behind(source: str) -> list[bytes]:
 def _boot() -> bytes:
     """The same within one network namespace until the kernel restarts."""
     try:
-        boot = Path("/proc/sys/kernel/random/boot_id").read_bytes()
+        with open("/proc/sys/kernel/random/boot_id", "rb") as file:
+            boot = file.read()
         with suppress(OSError), socket.socket(socket.AF_UNIX) as sock:
             return boot + sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8)
         return boot + os.readlink("/proc/self/ns/net").encode()
