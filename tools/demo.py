@@ -6,6 +6,7 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
+import numpy
 from loopback import Event, TransferFailed, transfer
 
 from idnc_net.cli.common import EXIT_FAILED, EXIT_OK, Parser, argument, run_command
@@ -29,7 +30,7 @@ RATE = "100M"
 
 def sample_file() -> Path:
     """The largest file of numpy: megabytes of real data that every installation has."""
-    files = Path(sysconfig.get_path("platlib"), "numpy").rglob("*.so")
+    files = Path(numpy.__file__).parent.rglob("*.so")
     if largest := max(files, key=lambda path: path.stat().st_size, default=None):
         return largest
     raise UsageError("name a file to send")

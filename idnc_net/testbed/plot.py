@@ -15,7 +15,7 @@ _MEASURES: dict[str, Callable[[Result], float | None]] = {
     "seconds": lambda result: result.seconds,
     "air (bytes sent / size of the data)": lambda result: result.air,
     "a receiver's CPU seconds": lambda result: result.receiver_cpu,
-    "seconds from a block's loss to its repair": lambda result: result.repair_wait,
+    "seconds that a lost block waits": lambda result: result.repair_wait,
 }
 
 

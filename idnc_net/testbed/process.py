@@ -15,7 +15,7 @@ from idnc_net.testbed.system import HarnessError
 
 Event = dict[str, Any]
 
-_TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
+_CPUCLOCK_SCHED = 2
 # The default capacity of a pipe, so one read empties it.
 _READ_BYTES = 1 << 16
 # Short enough for a test's patience, long enough to cost nothing.
@@ -145,10 +145,10 @@ class Process:
         if self.exit_code is not None:
             return self._cpu_at_exit
         try:
-            fields = Path(f"/proc/{self._subject()}/stat").read_bytes().rpartition(b")")[2].split()
+            # What clock_getcpuclockid returns. /proc counts only in steps of 10 ms.
+            return time.clock_gettime(~self._subject() << 3 | _CPUCLOCK_SCHED)
         except OSError:
             return 0.0
-        return (int(fields[11]) + int(fields[12])) / _TICKS_PER_SECOND
 
     def signal(self, number: int) -> None:
         """Signal the program. A wrapper is spared, so that it can write its results."""

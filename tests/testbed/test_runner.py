@@ -116,6 +116,18 @@ emit("notice", code=open("/proc/self/status").read().split("CapEff:")[1].split()
     assert (tmp_path / "r2.err").read_text().startswith("r2\n")
 
 
+def test_a_receivers_cpu_time_is_what_it_used_while_the_clock_ran():
+    receiver = """
+def burn(seconds):
+    until = time.process_time() + seconds
+    while time.process_time() < until: pass
+burn(0.3); emit("listening")
+while not (outputs / "go").exists(): time.sleep(0.05)
+burn(0.2); copy()"""
+    result = run(TWO, Scripted("(outputs / 'go').touch(); await_copies()", receiver))
+    assert 0.2 <= result.receiver_cpu < 0.5
+
+
 def test_a_tcp_flow_uses_the_bottleneck_and_is_not_counted_as_air():
     scenario = replace(TWO, network=Network(rate=10e6, tcp="reno"))
     result = run(scenario, Scripted("emit('started'); time.sleep(1)"))

@@ -11,7 +11,7 @@ from benchmark.figures import Figures, Measurements
 # Each panel's row, measure and title.
 _PANELS = (
     ("tree", "megabytes", "Send a source tree to {} hosts"),
-    ("tree-patch", "megabytes", "Update it to the next patch release"),
+    ("tree-patch", "megabytes", "Update such a tree by one patch release"),
     ("lossy", "megabytes", "Send 40 MB of noise to {} hosts at 10% loss"),
     ("tar", "seconds", "Send the tree's tar to {} hosts at 10% loss"),
 )
