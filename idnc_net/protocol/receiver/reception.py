@@ -90,6 +90,7 @@ class Reception:
         self._newest = arrival
         self._drops = 0
         self._data_packets = self._largest = self._acks = 0
+        self._changed: bool | None = None
         self._reason = self._stalled = ""
         self._busy = self._warned = self._told_drops = self._announced = False
         self._revision = self._rejected = 0
@@ -267,7 +268,7 @@ class Reception:
         if self.dry_run:
             self._emit(Notice("dry_run", f"{sender} compared {name}; nothing was changed"))
         elif store.accepted:
-            self.hook_running = self._policy.hooked
+            self.hook_running, self._changed = self._policy.hooked, store.changed
             self._emit(
                 Completed(
                     self.transfer.hex(),
@@ -349,6 +350,7 @@ class Reception:
             stalled=self._stalled if self.running else "",
             hook_running=self.hook_running,
             hook_error=self.hook_error,
+            changed=self._changed,
         )
         self._acks += 1
         return headers.header(headers.ACK, self.session, self._acks) + self.id + pack_ack(ack)

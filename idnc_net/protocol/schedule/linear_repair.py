@@ -17,9 +17,9 @@ from idnc_net.protocol.schedule.peer_state import Recipient
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.wire import headers
 
-# Blocks in a group. At 10% loss, twice as many would save 64 receivers 1.3% of the air, and
+# Blocks in a group. At 10% loss, twice as many would save 64 receivers 1% of the air, and
 # double the time that each spends decoding.
-GROUP = 384
+GROUP = 512
 # Batches of rows that a report may not cover yet. Forgetting one only repeats its rows.
 _MAX_FLIGHTS = 1024
 

@@ -22,8 +22,8 @@ _SPAN_BYTES = 16 << 20
 _STREAM_DELAY = 0.1
 # If most receivers have fewer wants in sight, it pays to hear from everyone before coding them.
 _THIN = 128
-# A report that misses this many of the last new blocks hides wants that would code with the rest.
-_STALE = 768
+# A report that may miss this many losses hides wants that would code with the others'.
+_STALE = 64
 # A source that has had no new blocks for this long may itself be waiting for the repairs.
 _SOURCE_PATIENCE = 1.0
 # What receivers that hear no data are sent at a time.
@@ -131,6 +131,8 @@ class Planner:
             return work
         wants = self._wants(self._data, peers)
         if self._due(peers, wants, now):
+            pairs = zip(peers, wants, strict=True)
+            self.asking = self._stale([peer for peer, each in pairs if each.count < _PILE // 2])
             return self._repairer.plan(peers, wants, limit)
         if work := self._advance(self._data, source.data_ready, peers, limit):
             self._new_at = now
@@ -155,7 +157,7 @@ class Planner:
         most, typical = listed[-1], listed[len(listed) // 2]
         # One long list among short ones may be only the first fresh report.
         if typical >= _THIN or most >= _PILE:
-            self.asking = [p for p in front if p.state.settled < self._last_new_seq - _STALE]
+            self.asking = self._stale(list(front))
             return self._repairer.plan(peers, wants, limit)
         awaited = self.awaited(list(front))
         if not most or (patient and awaited and self._round_left <= 0):
@@ -169,6 +171,10 @@ class Planner:
         work = self._repairer.plan(peers, wants, limit)
         self._round_left -= sum(len(blocks) for peer, blocks in work.served if peer in front)
         return work
+
+    def _stale(self, peers: Sequence[Recipient]) -> list[Recipient]:
+        newest = self._last_new_seq
+        return [p for p in peers if (newest - p.state.settled) * (1 - p.success) > _STALE]
 
     def _backlogs(
         self, peers: Sequence[Recipient], wants: Sequence[Wants], limit: int

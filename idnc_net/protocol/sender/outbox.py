@@ -1,5 +1,6 @@
 """Numbers, builds, seals and accounts for the sender's datagrams."""
 
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,9 +56,9 @@ class Outbox:
                 len(plain),
             )
         if coded:
-            read = self._source.read
+            parts = iter(self._source.read_each([block for blocks in coded for block in blocks]))
             packets = [
-                (headers.pack_names(blocks), xor_blocks([read(block, 1) for block in blocks]))
+                (headers.pack_names(blocks), xor_blocks(list(islice(parts, len(blocks)))))
                 for blocks in coded
             ]
             self._add(headers.pack_coded(self._session, self.seq, packets), len(coded))

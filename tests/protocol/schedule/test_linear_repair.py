@@ -7,6 +7,7 @@ from random import Random
 import pytest
 
 from idnc_net.events import Completed, Notice
+from idnc_net.protocol.schedule.linear_repair import GROUP
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import pack_ack, unpack_ack
 from idnc_net.sim.memory import Inline
@@ -72,7 +73,7 @@ def test_the_hint_comes_once_and_only_where_it_holds(count, loss, content_format
 @pytest.mark.parametrize("seed", range(20))
 def test_rough_networks_and_old_copies(tmp_path, seed):
     random, world = Random(seed), World(seed)
-    size = random.choice([0, 1, 30_000, 537_600, 1_500_000])
+    size = random.choice([0, 1, 30_000, GROUP * 1400, 1_500_000])
     data = random.choice([DATA, text(1_500_000)])[:size]
     (tmp_path / "f").write_bytes(data)
     outputs = [tmp_path / f"r{number}" for number in range(random.randint(1, 4))]
@@ -113,7 +114,7 @@ def test_a_receiver_may_come_midway(tmp_path, image, restart):
         world.on_disk(tmp_path / f"steady-{scheduler}", Link(0.1))
         victim = restart and world.on_disk(output, Link(0.1), name="pc")
         world.offer(content(image), scheduler=scheduler, rate=10e6)
-        world.run(1.6)
+        world.run(2.2)
         if victim:
             world.kill(victim)
         late = world.on_disk(output, Link(0.1), name="pc")
@@ -174,4 +175,4 @@ def test_a_forged_count_costs_at_most_its_group():
 
     host.machine.poll_transmit = forge
     assert world.send(source, scheduler="rnc", rate=10e6).ok
-    assert world.kinds[headers.LINEAR] == 384
+    assert world.kinds[headers.LINEAR] == GROUP
