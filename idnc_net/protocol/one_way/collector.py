@@ -92,11 +92,18 @@ class Collector:
         self._open[key] = _Open(stripe, np.zeros(name.blocks, bool), now, resting)
         return stripe
 
+    def _save_some(self, key: bytes) -> bool:
+        """True if there is more to save, and the spool may take it."""
+        stripe, count = self._open[key].stripe, _WRITE_BYTES // self._offer.block_size
+        if not (stripe.unsaved and self.spool.append(key, self._session, stripe.records(count))):
+            return False
+        del stripe.unsaved[:count]
+        return bool(stripe.unsaved)
+
     def _save(self, key: bytes) -> bool:
-        stripe = self._open[key].stripe
-        if stripe.unsaved and self.spool.append(key, self._session, stripe.records()):
-            stripe.unsaved.clear()
-        return not stripe.unsaved
+        while self._save_some(key):
+            pass
+        return not self._open[key].stripe.unsaved
 
     def _park(self, key: bytes, resume: int) -> None:
         saved, stripe = self._save(key), self._open.pop(key).stripe
@@ -134,8 +141,9 @@ class Collector:
             if (stripe.verified or entry.resting) and self._deliver(key, entry):
                 return True
             if now - entry.saved_at >= _SAVE_PERIOD:
+                if self._save_some(key):
+                    return True
                 entry.saved_at = now
-                self._save(key)
         return (thorough or now >= self._search_at) and self._fetch_wanted(now)
 
     def _drop(self, key: bytes, keep: bool) -> None:
@@ -167,7 +175,7 @@ class Collector:
             if stripe.verified or not (states == WANTS).any():
                 # After a restart, a store of files starts from the description again.
                 self._drop(key, keep=first < self._offer.data_start and bool(self._offer.end))
-            else:
+            elif not self._save_some(key):
                 self._park(key, stripe.name.end)
             return True
         return bool(len(due))
@@ -196,16 +204,18 @@ class Collector:
             for entry in self._open.values()
         )
 
-    def missing(self, lanes: list[range]) -> int:
-        """How many more packets these blocks would take, at the least."""
+    def missing(self, lanes: list[range]) -> tuple[int, int]:
+        """The fewest packets that these blocks still need, and that stripes beyond them do."""
         known = [(each.stripe.name, each.stripe.lacking) for each in self._open.values()]
         known += [(each.name, each.lacking) for each in self._parked.values()]
-        covered = sum(
-            max(0, self._unsettled(range(name.first, name.end)) - lacking)
-            for name, lacking in known
-            if any(name.first in lane for lane in lanes)
-        )
-        return max(0, sum(map(self._unsettled, lanes)) - covered)
+        within, beyond = sum(map(self._unsettled, lanes)), 0
+        for name, lacking in known:
+            unsettled = self._unsettled(range(name.first, name.end))
+            if any(name.first in lane for lane in lanes):
+                within -= max(0, unsettled - lacking)
+            else:
+                beyond += min(unsettled, lacking)
+        return max(0, within), beyond
 
     def _unsettled(self, blocks: range) -> int:
         ends, states = self._blocks.runs(blocks.start, blocks.stop, len(blocks))

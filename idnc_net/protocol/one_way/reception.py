@@ -151,7 +151,7 @@ class OneWayReception:
             self._busy = True
         elif ending:
             self.fail(self._explain(self.status.data_end))
-        elif collector.missing(self._lanes(self.status.position)):
+        elif collector.missing(self._lanes(self.status.position))[0]:
             # A stream may never end, and nothing after a gap can be used.
             self.fail(self._explain(self.status.position))
         else:
@@ -188,7 +188,8 @@ class OneWayReception:
 
     def _explain(self, data_end: int) -> str:
         lanes, size, collector = self._lanes(data_end), self.offer.block_size, self.collector
-        missing = collector.missing(lanes)
+        missing, unsent = collector.missing(lanes)
+        unsent = unsent if self._ending and not self.status.whole else 0
         causes = [self._ending] if self._ending else []
         if collector.spool.problem:
             causes.append(collector.spool.problem)
@@ -204,11 +205,12 @@ class OneWayReception:
             if advice := self.meter.advice(self.status.expected_loss):
                 causes.append(advice)
         cause = "; ".join(causes) or "more --rounds, or a higher --expect-loss, would have done"
-        if not missing:
+        if not missing + unsent:
             return cause if causes else "the sender has ended, but what it sent is incomplete"
-        sent = f"{format_size(sum(map(len, lanes)) * size)} sent"
-        sent += "" if self.status.whole else " so far"
-        return f"{format_size(missing * size)} of the {sent} is missing: {cause}"
+        if not self.status.whole:
+            return f"at least {format_size((missing + unsent) * size)} is missing: {cause}"
+        sent = format_size(sum(map(len, lanes)) * size)
+        return f"{format_size(missing * size)} of the {sent} sent is missing: {cause}"
 
     def fail(self, reason: str) -> None:
         if self.running:

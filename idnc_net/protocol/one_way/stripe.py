@@ -20,7 +20,7 @@ class Stripe:
     def __init__(self, name: StripeName, block_size: int) -> None:
         self.name = name
         self.verified = self.damaged = False
-        self.unsaved: list[int] = []  # the packets that `records` has not yet returned
+        self.unsaved: list[int] = []  # the packets that the spool does not have
         # Pages count only once touched, so a stripe that a stranger makes up costs next to nothing.
         self.memory = memoryview(mmap.mmap(-1, name.blocks * block_size, mmap.MAP_PRIVATE))
         self.held = bytearray(name.blocks)
@@ -110,10 +110,10 @@ class Stripe:
             decoder.add_row(index, len(missing), payload)
         return decoder
 
-    def records(self) -> bytes:
-        """The unsaved packets, each as its index and its payload."""
+    def records(self, count: int) -> bytes:
+        """The oldest unsaved packets, each as its index and its payload."""
         parts: list[Buffer] = []
-        for index in self.unsaved:
+        for index in self.unsaved[:count]:
             payload: Buffer = self.memory[index * self._size : (index + 1) * self._size]
             parts += index.to_bytes(INDEX_SIZE), payload or self._rows[index % self._groups][index]
         return b"".join(parts)

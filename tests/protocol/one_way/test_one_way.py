@@ -212,7 +212,8 @@ def test_a_daemon_takes_endless_rounds_once_and_the_next_transfer_too(original, 
 def test_a_sender_that_is_stopped_or_dies_is_named(tmp_path, original):
     sent = record(files(original), each_poll=lambda s, t: t > 0.02 and s.abort("interrupted", t))
     assert not sent.summary.ok
-    assert "the sender stopped: interrupted" in Listener(tmp_path / "a").hear(sent.datagrams).reason
+    reason = Listener(tmp_path / "a").hear(sent.datagrams).reason
+    assert re.fullmatch(r"at least [12]\.\d MB is missing: the sender stopped: interrupted", reason)
     listener = Listener(tmp_path / "b")
     for _ in range(4):  # a loop of what it has already heard does not keep it waiting
         listener.hear(sent.datagrams[:500]).wait(11)
@@ -281,7 +282,7 @@ def test_a_stream_with_a_gap_fails_without_waiting_for_its_end(original, tmp_pat
     datagrams = thinned(record(stream(original)).datagrams, 0.1)
     assert Listener(tmp_path / "a").hear(datagrams).completed and same(original, tmp_path / "a")
     listener = Listener(tmp_path / "b").hear(datagrams[:800] + datagrams[1400:3000])
-    assert "sent so far is missing" in listener.reason
+    assert re.match("at least .* is missing: .*--expect-loss", listener.reason)
 
 
 def test_a_taped_stream_has_further_rounds(original, out, small_stripes):
