@@ -147,7 +147,7 @@ def test_a_reader_that_goes_away_fails_the_transfer(lo):
 def test_joining_a_stream_too_late_is_said(lo):
     lo.recv("--to", os.devnull)
     sender = lo.send("-", stdin=subprocess.PIPE)
-    sender.process.stdin.write(bytes(40_000_000))
+    sender.process.stdin.write(random_bytes(40_000_000))
     late = lo.recv("--once")
     assert late.wait() == 1
     assert "joined too late" in late.said
@@ -173,6 +173,20 @@ def test_the_hook_gets_paths_as_arguments_and_may_be_slow_or_fail(lo):
     landed = lo.folder / "received"
     assert (lo.folder / "runs").read_text() == f"{landed}/{name} 3\n{landed}/image {len(DATA)}\n"
     assert not (lo.folder / "pwned").exists()
+
+
+def test_a_hook_and_the_summary_tell_whether_anything_changed(lo):
+    hook = script(lo.folder / "hook", 'echo "$IDNC_CHANGED $IDNC_RECEIVED_BYTES" >> runs')
+    lo.recv("--on-complete", hook)
+    said = []
+    for mode in (0o644, 0o644, 0o600):
+        (lo.folder / "image").chmod(mode)
+        sender = lo.send("image")
+        assert sender.wait() == 0
+        said.append("up to date" in sender.said)
+    runs = lo.eventually(lambda: (lo.folder / "runs").read_text().splitlines()[2:3])
+    assert (lo.folder / "runs").read_text().splitlines()[1:2] + runs == ["0 0", "1 0"]
+    assert said == [False, True, False]
 
 
 @pytest.mark.parametrize("once", [[], ["--once"]])
