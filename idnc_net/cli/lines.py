@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 from idnc_net import events
 from idnc_net.cli import results, wording
@@ -34,6 +35,7 @@ class Lines:
         self._timer: asyncio.TimerHandle | None = None
         self._status_at: float | None = None
         self._joined_shown: int | None = None
+        self._started_at: dict[str, float] = {}
 
     def close(self) -> None:
         self._release()
@@ -73,6 +75,11 @@ class Lines:
                 self._write(printable(shorten_paths(text)), level == QUIET)
 
     def _show_line(self, event: events.Event) -> None:
+        if isinstance(event, events.Completed | events.Failed):
+            began = self._started_at.pop(event.session, None)
+            if isinstance(event, events.Completed) and began is not None:
+                # Its own count includes the sender's wait for the others.
+                event = replace(event, seconds=min(event.seconds, time.monotonic() - began))
         if said := wording.line(event):
             self._print(self._level(event, said[0]), [said[1]])
         if isinstance(event, events.Listening | events.Offered):
@@ -80,6 +87,7 @@ class Lines:
             self._status_at, self._joined_shown = time.monotonic(), None
         elif isinstance(event, events.Started):
             self._status_at, self._resumable = time.monotonic(), event.size is not None
+            self._started_at[event.session] = self._status_at
 
     def _level(self, event: events.Event, usual: int) -> int:
         return NORMAL if isinstance(event, events.Joined) else usual
@@ -138,3 +146,4 @@ class Lines:
         if cut_short and self._resumable and not summary.dry_run:
             self._print(NORMAL, ["running it again resumes: receivers keep what they have"])
         self._told.clear()
+        self._started_at.clear()

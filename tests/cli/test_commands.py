@@ -189,6 +189,19 @@ def test_a_hook_and_the_summary_tell_whether_anything_changed(lo):
     assert said == [False, True, False]
 
 
+def test_a_dry_run_counts_neither_old_data_nor_zeros_nor_repeats(lo):
+    (lo.folder / "box").mkdir()
+    for name, content in (("a", DATA), ("again", DATA), ("zeros", bytes(5_000_000))):
+        (lo.folder / "box" / name).write_bytes(content)
+    lo.recv("--name", "fresh")
+    lo.recv("--name", "stocked", "--reuse", "image", "-o", "stocked")
+    sender = lo.send("box", "--dry-run", "--receivers", 2)
+    assert sender.wait() == 0
+    assert "fresh (127.0.0.1): would get 3.0 MB" in sender.said
+    assert "stocked (127.0.0.1): would get 0 B" in sender.said
+    assert os.listdir(lo.folder / "received") == os.listdir(lo.folder / "stocked") == []
+
+
 @pytest.mark.parametrize("once", [[], ["--once"]])
 def test_a_hooks_failure_reaches_the_sender(lo, once):
     lo.recv(*once, "--name", "bad", "--on-complete", script(lo.folder / "bad", "exit 3"))

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from idnc_net import Finished, ReceiverStatus, Started, Summary, Waiting
+from idnc_net import Completed, Finished, ReceiverStatus, Started, Summary, Waiting
 from idnc_net.cli import sim, wording
 from idnc_net.cli.lines import Lines
 from idnc_net.cli.terminal import LiveTerminal
@@ -68,6 +68,11 @@ async def test_the_absent_are_counted_and_waiting_is_not_transfer_time(said):
     assert "img: 1 of 3 receivers verified 100.0 MB in 2.0 s, after 60.0 s of waiting" in lines
     assert "62" not in "".join(lines)
     assert "2 never joined: a, b" in said(summary(missing=("a", "b"), expected=2, ok=False))
+
+
+async def test_a_receiver_does_not_count_the_wait_either(said):
+    completed = Completed("s", "img", "10.0.0.9", ("/in/img",), SIZE, 0, 62, changed=False)
+    assert "100.0 MB (up to date) in 0." in said(Started("s", "img", SIZE), completed)[-1]
 
 
 async def test_each_saving_is_named_against_one_base(said):
