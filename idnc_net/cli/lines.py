@@ -17,20 +17,24 @@ _PROGRESS_PERIOD = 5.0
 _WAITING_PERIOD = 30.0
 # Most waits are over sooner than this, and need no line.
 _SHORT_WAIT = 0.9
-# Failures that come this close together share a line, and warnings wait so long for the first.
+# Outcomes that come this close together share a line, and warnings wait so long for the first.
 _HOLD = 0.5
 # A line of a log has room for a classroom's names. -v and --json name everyone.
 _LOG_WIDTH = 1000
 
 
 class Lines:
-    def __init__(self, program: str, verbosity: int) -> None:
+    def __init__(
+        self, program: str, verbosity: int, *, standing: bool = False, dry_run: bool = False
+    ) -> None:
         self._program = program
         self._verbosity = verbosity
+        self._standing = standing  # its summary comes only when the folder changes
+        self._dry_run = dry_run
         self._introduced = False
         self._resumable = False
         self._early: list[events.Notice] = []
-        self._failed: list[events.ReceiverStatus] = []
+        self._ended: list[events.ReceiverStatus] = []
         self._told: set[tuple[str, str]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._status_at: float | None = None
@@ -45,14 +49,16 @@ class Lines:
             case events.Progress() | events.Waiting() | events.Scanning():
                 self._show_status(event)
             case events.Summary():
-                self._failed.clear()
+                self._ended.clear()
                 self._release()
                 self._show_summary(event)
+            case events.Started() | events.Finished() if self._dry_run:
+                pass
             case events.Finished(receiver) if self._verbosity == VERBOSE:
                 self._show_each([receiver])
             case events.Finished(receiver):
-                if receiver.reason and not receiver.verified:
-                    self._failed.append(receiver)
+                if receiver.reason or self._standing:
+                    self._ended.append(receiver)
                     self._hold()
             case events.Notice() if not self._introduced:
                 self._early.append(event)  # the first line is the one that says if we are keyed
@@ -101,9 +107,10 @@ class Lines:
         self._timer, self._introduced = None, True
         while self._early:
             self._show_line(self._early.pop(0))
-        self._print(QUIET, results.failure_lines(self._failed, self._room))
-        self._told.update((each.name, each.address) for each in self._failed)
-        self._failed.clear()
+        self._print(NORMAL, results.success_lines(self._ended, self._room))
+        self._print(QUIET, results.failure_lines(self._ended, self._room))
+        self._told.update((each.name, each.address) for each in self._ended)
+        self._ended.clear()
 
     def _show_status(self, event: events.Progress | events.Waiting | events.Scanning) -> None:
         now, period = time.monotonic(), _PROGRESS_PERIOD

@@ -27,12 +27,14 @@ def print_json(kind: str, fields: dict[str, object]) -> None:
 def _display(program: str, arguments: argparse.Namespace) -> Lines:
     verbosity = wording.VERBOSE if arguments.verbose else wording.NORMAL
     verbosity = wording.QUIET if arguments.quiet else verbosity
+    given = vars(arguments)
+    kind = {"standing": bool(given.get("watch")), "dry_run": bool(given.get("dry_run"))}
     shared = arguments.json and sys.stdout.isatty()  # JSON lines would tear a live display
     if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and verbosity and not shared:
         from idnc_net.cli.terminal import LiveTerminal  # rich is slow to import
 
-        return LiveTerminal(program, verbosity)
-    return Lines(program, verbosity)
+        return LiveTerminal(program, verbosity, **kind)
+    return Lines(program, verbosity, **kind)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """A sender's results as lines for people: who ended how, and what the transfer cost."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
 from idnc_net.cli.wording import listed, plural, who
@@ -29,7 +29,8 @@ def _about(group: list[ReceiverStatus], one: str, several: str, room: int) -> st
     text = f"{len(group):,} receivers{several}"
     names = [receiver.name for receiver in group]
     if len(set(names)) < len(names):
-        names = [who(receiver) for receiver in group]
+        counts = Counter(map(who, group))
+        names = [name if count == 1 else f"{count} at {name}" for name, count in counts.items()]
     names.sort(key=lambda name: (len(name), name))  # pc2 before pc10
     return f"{text} ({listed(names, room - len(text) - len(' ()'))})"
 

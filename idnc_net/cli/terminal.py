@@ -27,8 +27,8 @@ _LEAST_NAME_WIDTH = 12
 
 
 class LiveTerminal(Lines):
-    def __init__(self, program: str, verbosity: int) -> None:
-        super().__init__(program, verbosity)
+    def __init__(self, program: str, verbosity: int, **kind: bool) -> None:
+        super().__init__(program, verbosity, **kind)
         # Without markup, no name from the network can style the screen.
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._bar_name = Column(no_wrap=True, overflow="ellipsis")

@@ -199,6 +199,7 @@ def test_a_dry_run_counts_neither_old_data_nor_zeros_nor_repeats(lo):
     assert sender.wait() == 0
     assert "fresh (127.0.0.1): would get 3.0 MB" in sender.said
     assert "stocked (127.0.0.1): would get 0 B" in sender.said
+    assert "started" not in sender.said
     assert os.listdir(lo.folder / "received") == os.listdir(lo.folder / "stocked") == []
 
 
@@ -285,6 +286,14 @@ def test_a_cut_stream_keeps_its_target_for_itself(lo):
         receiver = lo.recv("--to", "disk.img")
         assert (lo.send("-", "--name", name).wait(), receiver.wait()) == (code, code)
         assert (lo.folder / "disk.img").exists() == (code == 0)
+
+
+def test_endless_rounds_end_well_on_sigterm(lo):
+    (lo.folder / "small").write_bytes(DATA[:1000])
+    sender = lo.send("small", "--one-way", "--rate", "20M", "--rounds", 0)
+    sender.until("progress", 10)
+    assert sender.stop(signal.SIGTERM) == 0
+    assert "nothing is confirmed" in sender.said
 
 
 def test_a_full_log_does_not_end_a_transfer(lo):

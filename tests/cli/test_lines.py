@@ -62,6 +62,14 @@ async def test_quiet_names_each_failure_once(capsys):
     assert capsys.readouterr().err.split(" has")[:-1] == ["x: pc2 (10.0.0.1)"]
 
 
+async def test_a_standing_sender_says_who_is_verified_without_a_summary(capsys):
+    with closing(Lines("x", wording.NORMAL, standing=True)) as display:
+        for receiver in (pc(1), pc(1), pc(2)):
+            display.show(Finished(receiver))
+    names = "pc2 (10.0.0.1), 2 at pc1 (10.0.0.1)"
+    assert capsys.readouterr().err == f"x: 3 receivers: verified, 0.0% loss ({names})\n"
+
+
 async def test_the_absent_are_counted_and_waiting_is_not_transfer_time(said):
     lines = said(summary(pc(1), pc(2, verified=False, reason="disk full"), expected=3, ok=False))
     assert "1 of the 3 expected never joined" in lines
