@@ -19,7 +19,7 @@ class ReceiverStatus:
     total_bytes: int
     wanted: bool  # False if nothing matched its --only; it then counts as verified
     hook_failure: str | None = None  # what its --on-complete program did, if that failed
-    needed_bytes: int = 0  # what it lacked when it joined; in a dry run, what it would get
+    needed_bytes: int = 0  # in a dry run, what it would be sent
     changed: bool | None = None  # False if it was up to date; None if it has not said
     unicast: bool = False  # it was served directly, not through the group
 
