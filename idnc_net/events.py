@@ -1,11 +1,32 @@
 """What a transfer tells its owner. `--json` prints each as its fields plus `"event": kind`."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar, dataclass_transform
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class ReceiverStatus:
+@dataclass_transform(frozen_default=True)
+def _record(cls: type[T]) -> type[T]:
+    return dataclass(frozen=True, eq=False, repr=False)(cls)
+
+
+class _Value:
+    """What `dataclass` would compile for each class, at a cost of 10 ms to every start."""
+
+    def __eq__(self, other: object) -> bool:
+        return vars(self) == vars(other) if type(other) is type(self) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__qualname__}({fields})"
+
+
+@_record
+class ReceiverStatus(_Value):
     """One receiver, as its sender sees it."""
 
     name: str
@@ -24,12 +45,12 @@ class ReceiverStatus:
     unicast: bool = False  # it was served directly, not through the group
 
 
-@dataclass(frozen=True)
-class Event:
+@_record
+class Event(_Value):
     kind: ClassVar[str]
 
 
-@dataclass(frozen=True)
+@_record
 class Notice(Event):
     """Something that an operator should know. `code` is stable; `message` is for people."""
 
@@ -38,7 +59,7 @@ class Notice(Event):
     message: str
 
 
-@dataclass(frozen=True)
+@_record
 class Listening(Event):
     kind = "listening"
     group: str
@@ -48,7 +69,7 @@ class Listening(Event):
     signed: bool = False  # it takes only what a trusted key has signed
 
 
-@dataclass(frozen=True)
+@_record
 class Scanning(Event):
     """A sender is still listing a large folder. The counts are of what it has found so far."""
 
@@ -57,7 +78,7 @@ class Scanning(Event):
     size: int
 
 
-@dataclass(frozen=True)
+@_record
 class Offered(Event):
     """A sender has begun to call for receivers."""
 
@@ -72,7 +93,7 @@ class Offered(Event):
     unicast: bool = False  # it also serves those who ask; `interface` is "" if only those
 
 
-@dataclass(frozen=True)
+@_record
 class Waiting(Event):
     """A sender is waiting for receivers. It comes after each join, and once a second."""
 
@@ -83,14 +104,14 @@ class Waiting(Event):
     missing: tuple[str, ...] = ()  # the entries of --hosts that have not joined
 
 
-@dataclass(frozen=True)
+@_record
 class Joined(Event):
     kind = "joined"
     name: str
     address: str
 
 
-@dataclass(frozen=True)
+@_record
 class Started(Event):
     kind = "started"
     session: str
@@ -98,7 +119,7 @@ class Started(Event):
     size: int | None  # None for a stream
 
 
-@dataclass(frozen=True)
+@_record
 class Progress(Event):
     kind = "progress"
     session: str
@@ -110,7 +131,7 @@ class Progress(Event):
     slowest: tuple[ReceiverStatus, ...] = ()
 
 
-@dataclass(frozen=True)
+@_record
 class Finished(Event):
     """The sender has a receiver's final word, good or bad."""
 
@@ -118,7 +139,7 @@ class Finished(Event):
     receiver: ReceiverStatus
 
 
-@dataclass(frozen=True)
+@_record
 class Summary(Event):
     """A sender's result. `ok` means that everyone expected has a verified copy."""
 
@@ -148,7 +169,7 @@ class Summary(Event):
     dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
 
 
-@dataclass(frozen=True)
+@_record
 class Completed(Event):
     """A receiver has verified a transfer, synced it and put it under its real names."""
 
@@ -165,7 +186,7 @@ class Completed(Event):
     repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
 
 
-@dataclass(frozen=True)
+@_record
 class Failed(Event):
     kind = "failed"
     session: str

@@ -75,7 +75,7 @@ def _address(name: str, text: str) -> IPv4Address | IPv6Address:
         raise UsageError(f"{name} must be an IP address, not {text!r}") from None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CommonOptions:
     group: str = "239.1.1.1"
     port: int = 7650
@@ -131,7 +131,7 @@ class CommonOptions:
         return Sealer(read_secret(self.key_file))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SendOptions(CommonOptions):
     receivers: int | None = None
     wait: float = 30.0
@@ -206,7 +206,7 @@ class SendOptions(CommonOptions):
         return parse_rate(self.rate) if isinstance(self.rate, str) else self.rate
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ReceiveOptions(CommonOptions):
     output: PathName = "received"
     once: bool = False

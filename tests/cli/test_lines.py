@@ -2,7 +2,7 @@
 
 import asyncio
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import FrozenInstanceError, replace
 
 import pytest
 from hypothesis import given
@@ -142,3 +142,10 @@ def test_a_long_simulation_reports_to_a_log(capsys, monkeypatch):
     assert sim.main(["run", "--frames", "40", "--json"]) == 0
     said = capsys.readouterr()
     assert " of 40 after " in said.err and said.out.count("\n") == 1
+
+
+def test_events_are_frozen_values():
+    assert {summary(pc(1)), summary(pc(1))} == {summary(pc(1))} != {summary(pc(2))}
+    assert repr(Started("s", "img", None)) == "Started(session='s', name='img', size=None)"
+    with pytest.raises(FrozenInstanceError):
+        pc(1).name = "other"
