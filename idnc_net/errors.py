@@ -1,5 +1,7 @@
 """The exceptions that callers see. Each message is one line that names the cause."""
 
+import errno
+
 from idnc_net.events import Summary
 
 
@@ -25,6 +27,8 @@ class IncompleteError(TransferError):
 
 def describe(error: BaseException) -> str:
     """The cause of an error, without Python's decoration."""
+    if isinstance(error, OSError) and error.errno == errno.ENAMETOOLONG:
+        return f"{error.strerror} (at most 255 bytes a name, and 4,095 a path)"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return str(error) or type(error).__name__

@@ -11,6 +11,8 @@ from idnc_net.units import format_size, parse_rate, parse_size
     ("command", "cause"),
     [
         ("send missing.bin", "missing.bin: No such file"),
+        pytest.param("send " + "x" * 4000, "xx...xx", id="a long name is shortened"),
+        pytest.param("send " + "ab/" * 1400, "4,095 a path", id="its limit is stated"),
         ("send", "name what to send"),
         ("send f --group 10.0.0.1", "not a multicast address"),
         ("send f --group nonsense", "must be an IP address"),
