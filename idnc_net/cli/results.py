@@ -89,7 +89,9 @@ def absence_lines(summary: Summary, room: int) -> Iterator[str]:
 
 def total_lines(summary: Summary) -> Iterator[str]:
     size = format_size(summary.size)
-    took = format_duration(max(0, summary.seconds - summary.wait_seconds))
+    # A standing sender stays long after its last receiver has ended.
+    ends = (each.seconds or summary.seconds for each in summary.receivers)
+    took = format_duration(max(0, max(ends, default=summary.seconds) - summary.wait_seconds))
     if summary.dry_run:
         yield f"{summary.name}: a dry run of {size}; nothing was sent or changed"
     elif not summary.confirmed:

@@ -74,6 +74,7 @@ async def test_the_absent_are_counted_and_waiting_is_not_transfer_time(said):
     lines = said(summary(pc(1), pc(2, verified=False, reason="disk full"), expected=3, ok=False))
     assert "1 of the 3 expected never joined" in lines
     assert "img: 1 of 3 receivers verified 100.0 MB in 2.0 s, after 60.0 s of waiting" in lines
+    assert " in 2.0 s" in "".join(said(summary(pc(1), seconds=900)))
     assert "62" not in "".join(lines)
     assert "2 never joined: a, b" in said(summary(missing=("a", "b"), expected=2, ok=False))
 
