@@ -52,8 +52,18 @@ def update(tmp_path, old, new, link=None, **options):
             {"d/b": NOISE[:3_000_000], "d/a": NOISE[3_000_000:]},
         ),
         ({"a": NOISE}, {"a": NOISE[:-1] + b"!"}),
+        ({"d/a": b"1", "d/log": NOISE}, {"d/a": b"22", "d/log": NOISE[-200_000:]}),
     ],
-    ids=["shifted", "rotated", "next version", "moved", "copied", "swapped", "last byte"],
+    ids=[
+        "shifted",
+        "rotated",
+        "next version",
+        "moved",
+        "copied",
+        "swapped",
+        "last byte",
+        "cut log",
+    ],
 )
 def test_old_data_is_found_wherever_it_lies(tmp_path, old, new):
     assert update(tmp_path, old, new).wire_bytes < 160_000
@@ -97,6 +107,7 @@ def test_a_sparse_terabyte_is_not_read(tmp_path):
     world = World()
     receiver(world, tmp_path / "out")
     assert world.send(content(tmp_path / "huge")).wire_bytes < 50_000
+    assert world.send(content(tmp_path / "huge")).wire_bytes < 50_000  # nor is the old copy
     with (tmp_path / "out/huge").open("rb") as file:
         file.seek(2**39 - 1)
         assert (file.read(8), file.seek(0, os.SEEK_END)) == (b"\0middle\0", 2**40)
@@ -165,7 +176,7 @@ def test_blocks_that_outgrow_memory_wait_on_disk_or_come_again(tmp_path, monkeyp
 
 
 def test_an_unchanged_file_is_not_read_again_and_a_changed_one_is(tmp_path, monkeypatch):
-    folder, memory, world = write(tmp_path / "d", {"a": NOISE, "b": b"one"}), {}, World()
+    folder, memory, world = write(tmp_path / "d", {"0": b"0", "a": NOISE, "b": b"1"}), {}, World()
     host = receiver(world, tmp_path / "out")
     monkeypatch.setattr("time.time_ns", lambda real=time.time_ns: real() + 10**10)
     assert world.send(content(folder, memory=memory)).ok
@@ -177,6 +188,10 @@ def test_an_unchanged_file_is_not_read_again_and_a_changed_one_is(tmp_path, monk
     assert os.fsencode(folder / "a") not in opened
     assert snapshot(tmp_path / "out/d") == snapshot(folder)
     assert of_kind(host.events, Completed)[1].received_bytes == 1400
+    write(folder, {"0": b"changed", "b": b"changed too"})
+    receiver(world, tmp_path / "new")
+    assert world.send(content(folder, memory=memory)).ok
+    assert snapshot(tmp_path / "new/d") == snapshot(folder)
 
 
 def mixture(random, size):
@@ -237,3 +252,31 @@ def test_a_disk_that_blocks_is_named_and_its_receiver_keeps_answering(tmp_path):
     for events in (host.events, world.sender_events):
         assert list(notices(events)) == ["disk_stalled"]
         assert str(tmp_path)[:40] in notices(events)["disk_stalled"][1]
+
+
+def test_many_receivers_with_scattered_changes_cost_no_more_than_one_copy(tmp_path):
+    data, world, random = text(6_000_000), World(), Random(0)
+    path = write(tmp_path, {"a": data}) / "a"
+    for n in range(10):
+        old = bytearray(data)
+        for _ in range(150):
+            old[random.randrange(len(old))] = 0
+        receiver(world, write(tmp_path / f"r{n}", {"a": old}))
+    with (tmp_path / "pipe").open("wb") as pipe:
+        receiver(world, tmp_path, pipe=pipe)
+    assert world.send(content(path)).wire_bytes < 1.3 * len(compression.compress(data, 3))
+    assert (tmp_path / "pipe").read_bytes() == (tmp_path / "r9/a").read_bytes() == data
+
+
+@pytest.mark.parametrize(("edit", "ok"), [(b"same", True), (b"evil", False)])
+def test_a_kept_file_that_is_rewritten_with_its_old_time_is_noticed(tmp_path, edit, ok):
+    folder, world = write(tmp_path / "d", {"a": b"same", "b": NOISE}), World()
+    kept = write(tmp_path / "out", {"d/a": b"same"}) / "d/a"
+    host = receiver(world, tmp_path / "out")
+    world.offer(content(folder), rate=20e6)
+    world.run(5, lambda: host.stores and host.stores[0].done_bytes > 1_000_000)
+    before = kept.stat()
+    while kept.stat().st_ctime_ns == before.st_ctime_ns:
+        kept.write_bytes(edit)
+        os.utime(kept, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert world.finish().ok == ok

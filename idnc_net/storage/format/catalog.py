@@ -93,7 +93,8 @@ def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
         numbers = [*chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))]
         sound = set(map(type, numbers)) <= {int} and max(map(abs, numbers), default=0) < 1 << 40
         texts = digests, *(packing.digest for packing in packings)
-        if sound and type(lengths) is tuple and all(type(text) is bytes for text in texts):
+        lists = lengths, *(packing.runs for packing in packings)
+        if sound and set(map(type, lists)) == {tuple} and set(map(type, texts)) == {bytes}:
             return lengths, digests, packings
     except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
         pass

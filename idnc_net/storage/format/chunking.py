@@ -108,6 +108,14 @@ class Chunker:
                 )
 
 
+def data_offsets(descriptor: int, start: int, length: int) -> Iterator[int]:
+    """Where to read READ_BYTES at a time, to see all of a range that is not a hole."""
+    end = start + length
+    while (start := start + max(0, _hole(descriptor, start, end))) < end:
+        yield start
+        start += READ_BYTES
+
+
 def _hole(descriptor: int, offset: int, size: int) -> int:
     """How many bytes from `offset` the file system knows to be zeros."""
     try:

@@ -62,5 +62,8 @@ class Assembler(ABC):
     def work(self, now: float) -> bool:
         """True if more can be done at once."""
 
+    def confirm(self) -> None:  # noqa: B027
+        """Just before the commit, in a job: raise TransferError if the copy is no longer right."""
+
     def close(self, resumable: bool) -> None:  # noqa: B027
         """If `resumable`, the transfer ends early: leave what a resume needs."""

@@ -7,21 +7,15 @@ from collections.abc import Iterator, Sequence
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Descriptors, write_at
 from idnc_net.storage.format.catalog import Extent
+from idnc_net.storage.format.chunking import READ_BYTES, data_offsets
 from idnc_net.storage.sink.targets import Target
 
-_PIECE_BYTES = 1 << 20
 # Writeback starts each time that this much of one file is written, so the last sync is short.
 _WRITEBACK_BYTES = 8 << 20
 _SYNC_FILE_RANGE_WRITE = 2
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
 if _sync_file_range:
     _sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
-
-
-def _pieces(extent: Extent) -> Iterator[Extent]:
-    file, start, length = extent
-    for offset in range(start, start + length, _PIECE_BYTES):
-        yield Extent(file, offset, min(_PIECE_BYTES, start + length - offset))
 
 
 class CopyReader:
@@ -39,17 +33,24 @@ class CopyReader:
             raise FileNotFoundError
         return descriptor
 
-    def read(self, extent: Extent) -> bytes:
-        """Short, if the file is."""
-        file, offset, length = extent
+    def _descriptor(self, file: int) -> int:
         descriptors = self._old if file in self._unchanged else self._current
         if len(self._old.open) + len(self._current.open) > 16 and file not in descriptors.open:
             self.close()  # a transfer has several readers, and one limit of open files
-        return os.pread(descriptors.get(file), length, offset)
+        return descriptors.get(file)
+
+    def read(self, extent: Extent) -> bytes:
+        """Short, if the file is."""
+        return os.pread(self._descriptor(extent.file), extent.length, extent.offset)
+
+    def changed_at(self, file: int) -> int:
+        return os.fstat(self._descriptor(file)).st_ctime_ns
 
     def nonzero(self, extent: Extent, cancellation: Cancellation) -> Iterator[Extent]:
-        for piece in _pieces(extent):
+        file, start, length = extent
+        for offset in data_offsets(self._descriptor(file), start, length):
             cancellation.check()
+            piece = Extent(file, offset, min(READ_BYTES, start + length - offset))
             if self.read(piece) != bytes(piece.length):
                 yield piece
 

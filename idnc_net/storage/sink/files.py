@@ -213,6 +213,9 @@ class FileAssembler(FramedAssembler):
             store.done_bytes = store.total_bytes - placer.needed_bytes
         self._news = True
 
+    def confirm(self) -> None:
+        self._placer.confirm_kept()
+
     def close(self, resumable: bool) -> None:
         if resumable:
             self._pool.take_touched(0.0)

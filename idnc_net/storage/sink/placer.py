@@ -1,6 +1,7 @@
 """Puts each wanted chunk in its place: from old data, from an equal chunk, or from a frame."""
 
 import os
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -19,7 +20,9 @@ from idnc_net.storage.sink.targets import Target
 from idnc_net.text import printable
 
 # A chunk's states. UNCLEARED is zeros that have yet to replace whatever lies in their place.
-UNSEEN, NEEDED, REPEAT, UNCLEARED, PLACED, UNWANTED = range(6)
+UNSEEN, NEEDED, FOUND, REPEAT, UNCLEARED, PLACED, UNWANTED = range(7)
+# A disk's old data lies where the new goes, so data that has moved up to this far is read first.
+_HELD_BACK_BYTES = 24 << 20
 # One step's share, which it may hold in memory. Whole frames get their turn between steps.
 _STEP_BYTES, _STEP_CHUNKS = 8 << 20, 4096
 
@@ -50,7 +53,11 @@ class Placer:
         self._seen = DigestIndex()
         self._repeats: Numbers = np.empty((0, 2), np.int64)  # each with its original
         self._uncleared: list[int] = []
+        self._compared_at: dict[int, int] = {}  # each old file's change time, before it was read
         self._searched = False
+        changed = (file for file in target.files if file not in self.unchanged)
+        self._changed_bytes = self._searched_for = sum(outline.files[file].size for file in changed)
+        self._copies: deque[tuple[Numbers, bytes]] = deque()  # read, and not yet written
         self._candidates = None if self._olds else self._search()
         self._may_keep = bool(self.unchanged)
         if not self._may_keep:
@@ -126,6 +133,10 @@ class Placer:
         for chunk in chunks[self.states[chunks] == UNSEEN].tolist():
             self._plan_zeros(chunk)
         self.surveyed = end
+        more = self._target.in_place and not (catalog.complete and end == catalog.count)
+        while sum(len(data) for _, data in self._copies) > (_HELD_BACK_BYTES if more else 0):
+            copied, content = self._copies.popleft()
+            self._put(copied, [content])
 
     def _by_file(self, chunks: Numbers) -> Iterator[tuple[int, Numbers]]:
         files = self._catalog.files[chunks]
@@ -149,6 +160,7 @@ class Placer:
             self._writer.set_size(file, size)
         if file in self.unchanged:
             with suppress(OSError):  # an old file that cannot be read is replaced
+                self._compared_at.setdefault(file, self._reader.changed_at(file))
                 while same < len(chunks) and self._in_place(chunks[same]):
                     same += 1
             self._mark_placed(chunks[:same])
@@ -171,14 +183,36 @@ class Placer:
                 self.placed_bytes -= catalog.extent(chunk).length
                 self._plan_zeros(chunk)
         self.unchanged.remove(file)
+        # The search's budget follows what has changed, so it is worth another when that doubles.
+        self._changed_bytes += self._outline.files[file].size
+        if self._changed_bytes > 2 * self._searched_for:
+            self._searched = False
 
     def _read_placed(self, chunk: int) -> bytes:
         extent = self._catalog.extent(chunk)
         data = self._reader.read(extent)
         if not self._is(chunk, data):
-            path = printable(self._outline.files[extent.file].path)
-            raise TransferError(f"{path} was changed here during the transfer")
+            raise self._changed_here(extent.file)
         return data
+
+    def _changed_here(self, file: int) -> TransferError:
+        path = printable(self._outline.files[file].path)
+        return TransferError(f"{path} was changed here during the transfer")
+
+    def confirm_kept(self) -> None:
+        """A write may leave a file's size and time as they were, but not its change time."""
+        self._reader.close()
+        for file in self.unchanged:
+            self._cancellation.check()
+            try:
+                touched = os.lstat(self._olds[file]).st_ctime_ns != self._compared_at[file]
+            except OSError:
+                touched = True
+            try:
+                if touched and not all(map(self._in_place, self._catalog.chunks_of(file))):
+                    raise self._changed_here(file)
+            except FileNotFoundError:
+                raise self._changed_here(file) from None
 
     def _plan_zeros(self, chunk: int) -> None:
         file, offset, length = self._catalog.extent(chunk)
@@ -216,12 +250,11 @@ class Placer:
         keys = keys_of(self._catalog.digests[chunks])
         places = self._old_data.find(keys)
         if not self._searched and (places == MISSING).any():
-            self._searched = True
+            self._searched, self._searched_for = True, self._changed_bytes
             found = self._search() if self._candidates is None else self._candidates
             for each in (*found, *reuse.named(self._context.reuse, self._cancellation)):
                 self._old_data.add(each.path, each.size)
             places = self._old_data.find(keys)
-        # All are read before any is written, because a disk's old data lies where the new goes.
         copies = {}
         for chunk, place in np.stack((chunks, places), 1)[places != MISSING].tolist():
             self._cancellation.check()
@@ -229,7 +262,8 @@ class Placer:
             if self._is(chunk, data):
                 copies[chunk] = data
         if copies:
-            self._put(np.array(list(copies)), [b"".join(copies.values())])
+            self.states[list(copies)] = FOUND
+            self._copies.append((np.array(list(copies)), b"".join(copies.values())))
         return chunks.compress(self.states[chunks] == UNSEEN)
 
     def _copy_repeats(self) -> None:

@@ -111,7 +111,7 @@ class OldData:
         self._cancellation = cancellation
         self._chunker = Chunker(chunk_size)
         self._paths: list[bytes] = []
-        self._known: set[bytes] = set()
+        self._known: dict[bytes, int] = {}  # how many bytes of each
         self._descriptors = Descriptors(self._open)
         self._index = DigestIndex()
         self._digests = bytearray()  # with `_places`, what has yet to enter the index
@@ -123,13 +123,14 @@ class OldData:
 
     def add(self, path: bytes, limit: int = 1 << _OFFSET_BITS) -> None:
         """Cut and hash the first `limit` bytes of a file or disk."""
-        if path in self._known or len(self._paths) >= _MAX_FILES:
+        if self._known.get(path, 0) >= limit or len(self._paths) >= _MAX_FILES:
             return
-        self._known.add(path)
+        self._known[path] = limit
         self._paths.append(path)
         number, offset = len(self._paths) - 1, 0
         with suppress(OSError, EOFError), closing(self._open(number)) as descriptor:
-            size = min(limit, os.lseek(descriptor, 0, os.SEEK_END))
+            if (size := min(limit, end := os.lseek(descriptor, 0, os.SEEK_END))) == end:
+                self._known[path] = 1 << _OFFSET_BITS
             while offset < size and self._room > 0:
                 self._cancellation.check()
                 cut = self._chunker.cut(descriptor, offset, size)

@@ -208,6 +208,7 @@ class DiskStore(Store):
 
         def commit() -> tuple[str, ...]:
             assert self._target and self._assembler
+            self._assembler.confirm()
             self._assembler.close(resumable=False)
             self._check_version(record=True)
             return self._target.commit()

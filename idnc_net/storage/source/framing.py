@@ -6,7 +6,7 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.storage.format.catalog import FRAME_BYTES, UNFRAMED, Catalog, grown
+from idnc_net.storage.format.catalog import FRAME_BYTES, UNFRAMED, Catalog, grown, runs_of
 from idnc_net.storage.format.digest_index import DigestIndex, Numbers
 
 # How far one look for unpacked chunks goes: several steps of the indexer.
@@ -14,6 +14,9 @@ _LOOK_AHEAD = 16384
 # Bounds a record, when receivers need so many different sets that each frame is tiny.
 _MAX_FRAMES = 256
 _MAX_FRAME_CHUNKS = 4096
+# Many sets that take turns chunk by chunk make tiny frames, which compress badly and which a pipe
+# must hold all at once. So beyond this many, only sets with runs of some length stay apart.
+_SCATTERED_SETS, _LONG_RUN = 7, 16
 
 
 class Framing:
@@ -98,4 +101,11 @@ def _by_audience(needs: Sequence[Numbers]) -> list[Numbers]:
         audience[union.searchsorted(chunks)] += np.uint64(1)
     order = np.argsort(audience, kind="stable")
     sets = np.split(union[order], np.flatnonzero(np.diff(audience[order])) + 1)
-    return sorted(sets, key=lambda chunks: int(chunks[0]))[:_MAX_FRAMES]
+    sets.sort(key=len, reverse=True)
+    kept, scattered = sets[:_SCATTERED_SETS], list[Numbers]()
+    for chunks in sets[_SCATTERED_SETS:]:
+        long_runs = len(chunks) >= _LONG_RUN * len(runs_of(chunks)) // 2
+        (kept if long_runs else scattered).append(chunks)
+    if scattered:
+        kept.append(np.sort(np.concatenate(scattered)))
+    return sorted(kept, key=lambda chunks: int(chunks[0]))[:_MAX_FRAMES]

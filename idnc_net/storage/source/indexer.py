@@ -13,6 +13,7 @@ import numpy as np
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Signature, signature
+from idnc_net.storage.format import chunking
 from idnc_net.storage.format.catalog import Catalog, Extent
 from idnc_net.storage.format.chunking import DIGEST_SIZE, READ_BYTES, Chunker
 from idnc_net.storage.format.digest_index import Numbers
@@ -100,6 +101,7 @@ class Indexer:
         first = self._catalog.count + len(lengths)
         numbers = (chunk for chunk, length in enumerate(cut.lengths, first) if length > 0)
         self._fresh.update(zip(numbers, zip(repeat(cut.data), cut.spans), strict=True))
+        self._recalled = 0, 0
         if not self._offset and self._memory is not None:
             self._listing = Listing(self.signatures[file], chunk_size, array("i"), bytearray())
         if self._listing:
@@ -142,7 +144,7 @@ class Indexer:
     def read(self, chunks: Numbers) -> Buffer:
         """Ascending chunks' bytes, end to end, exactly as they were listed."""
         numbers = chunks.tolist()
-        if numbers[0] not in self._fresh or numbers[-1] not in self._fresh:
+        if not all(map(self._fresh.__contains__, numbers)):
             return self._reread(chunks)
         (data, (start, _)), (last, span) = self._fresh[numbers[0]], self._fresh[numbers[-1]]
         if data is last and numbers[-1] - numbers[0] == len(numbers) - 1:
@@ -187,7 +189,7 @@ class Indexer:
 
     def _require_zeros(self, extent: Extent) -> None:
         file, start, length = extent
-        for offset in range(start, start + length, READ_BYTES):
+        for offset in chunking.data_offsets(self._reader.descriptors.get(file), start, length):
             self._cancellation.check()
             data = self._reader.read(Extent(file, offset, min(READ_BYTES, start + length - offset)))
             if data != bytes(len(data)):

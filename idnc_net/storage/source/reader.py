@@ -8,6 +8,9 @@ from idnc_net.storage.disk import Descriptors
 from idnc_net.storage.format.catalog import Extent
 from idnc_net.text import printable
 
+# Each of up to 64 sessions has two readers, and a process may usually have 1,024 files open.
+_OPEN_FILES = 4
+
 
 class FileReader:
     """For one thread at a time."""
@@ -25,6 +28,8 @@ class FileReader:
         return self.failure(file, f"could not be read ({describe(error)})")
 
     def _open(self, file: int) -> int:
+        if len(self.descriptors.open) >= _OPEN_FILES:
+            os.close(self.descriptors.open.pop(next(iter(self.descriptors.open))))
         try:
             return os.open(self._origins[file], os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:

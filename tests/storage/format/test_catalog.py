@@ -105,6 +105,12 @@ def test_impossible_frames_are_refused(runs, level, size, cause):
         listed().add_frame(Packing(runs, level, size, b"", 0))
 
 
+@pytest.mark.parametrize("runs", [b"\0\1\0\1", "01", None, [0.5, 1], [[0], 1]])
+def test_a_record_of_the_wrong_form_is_refused(runs):
+    with pytest.raises(TransferError, match="wrong form"):
+        catalog.unpack_record(catalog.pack_record([], b"", [Packing(runs, 0, 1, b"", 0)]))
+
+
 def test_a_piece_that_yields_too_much_is_refused_in_bounded_memory():
     tracemalloc.start()
     with pytest.raises(TransferError, match="does not unpack"):
