@@ -11,6 +11,8 @@ _REPORT_PACKETS = 768
 _REPORT_GAP, REPORT_PERIOD = 0.025, 0.25
 # A sender that asks for rare ACKs repairs no sooner than after this many losses, and half again.
 _REPORT_GAPS = 256
+# From about a hundred receivers on, stale reports cost more in repairs than fresh ones do.
+_CROWD_GAP, _CROWD_REPORT_GAPS = 0.03, 64
 # A sender that has not answered yet may be a recording, or have a forged address.
 _JOIN_GAP = 0.02
 _MIN_GAP = 0.0002
@@ -69,5 +71,5 @@ class Feedback:
         if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self._period):
             return True
         if self._sparing and not self._counting:
-            return gaps >= _REPORT_GAPS
+            return gaps >= (_REPORT_GAPS if self.gap < _CROWD_GAP else _CROWD_REPORT_GAPS)
         return packets >= _REPORT_PACKETS and age >= _REPORT_GAP
