@@ -13,7 +13,7 @@ from idnc_net.events import Completed
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage.format import compression, frame_cache
-from idnc_net.storage.sink import pool
+from idnc_net.storage.sink.assembly import pool
 from tests.storage.transfers import content, receiver, text
 from tests.trees import snapshot
 from tests.virtual import World, air, notices, of_kind, random_bytes

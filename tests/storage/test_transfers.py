@@ -17,7 +17,7 @@ from idnc_net.storage.format import manifest
 from idnc_net.storage.format.manifest import Entry, Kind
 from idnc_net.storage.legacy.source import FileSource
 from idnc_net.storage.sink import staging
-from idnc_net.storage.sink.items import part_name
+from idnc_net.storage.sink.folder.items import part_name
 from idnc_net.storage.source.scan import Tree, scan
 from tests.storage.transfers import content
 from tests.trees import make_tree, snapshot

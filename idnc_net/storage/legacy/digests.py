@@ -3,7 +3,7 @@
 from idnc_net.protocol.blockmap import HAS, WANTS
 from idnc_net.storage.format import records
 from idnc_net.storage.legacy.layout import digests_per_block
-from idnc_net.storage.sink.assembler import Context
+from idnc_net.storage.sink.assembly.assembler import Context
 
 
 class Digests:

@@ -11,7 +11,7 @@ from idnc_net.storage.format import records
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.legacy.digests import Digests
 from idnc_net.storage.legacy.layout import Layout
-from idnc_net.storage.sink.assembler import WORK_BYTES, Assembler, Context
+from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Assembler, Context
 from idnc_net.storage.sink.targets import Target
 
 # A killed receiver loses this share of the transfer, but no less and no more than these seconds.

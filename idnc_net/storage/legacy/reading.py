@@ -7,9 +7,9 @@ from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.legacy.digests import Digests
 from idnc_net.storage.legacy.files import ChunkedAssembler
 from idnc_net.storage.legacy.layout import Layout
-from idnc_net.storage.sink.assembler import Assembler, Context
-from idnc_net.storage.sink.ordered import OrderedAssembler, StreamAssembler
-from idnc_net.storage.sink.reading import Manifest, require_agreement
+from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.ordered import OrderedAssembler, StreamAssembler
+from idnc_net.storage.sink.assembly.reading import Manifest, require_agreement
 from idnc_net.storage.sink.targets import Target
 
 

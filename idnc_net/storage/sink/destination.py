@@ -17,13 +17,13 @@ from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import Annex, Special, unpack
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
-from idnc_net.storage.sink.folder import FolderTarget
-from idnc_net.storage.sink.items import Item, Policy, item_for
-from idnc_net.storage.sink.output import Output, parent_of
-from idnc_net.storage.sink.plan import Plan
+from idnc_net.storage.sink.folder.items import Item, Policy, item_for
+from idnc_net.storage.sink.folder.output import Output, parent_of
+from idnc_net.storage.sink.folder.plan import Plan
+from idnc_net.storage.sink.folder.surplus import Surplus
+from idnc_net.storage.sink.folder.target import FolderTarget
 from idnc_net.storage.sink.preview import DevicePreview, FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
-from idnc_net.storage.sink.surplus import Surplus
 from idnc_net.storage.sink.targets import DeviceTarget, PipeTarget, Target, open_device
 from idnc_net.text import printable
 

@@ -5,7 +5,7 @@ import stat
 
 from idnc_net.errors import TransferError
 from idnc_net.storage.format.manifest import Entry
-from idnc_net.storage.sink.output import Output
+from idnc_net.storage.sink.folder.output import Output
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
 

@@ -16,11 +16,16 @@ from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 from idnc_net.storage.format import manifest, outline, records
 from idnc_net.storage.format.journal import Journal
-from idnc_net.storage.sink.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.jobs import Jobs
+from idnc_net.storage.sink.assembly.meta import MetaBlocks, Refetcher
+from idnc_net.storage.sink.assembly.reading import (
+    UNSIGNED,
+    Manifest,
+    OutlinedManifest,
+    unpack_annex,
+)
 from idnc_net.storage.sink.destination import Destination
-from idnc_net.storage.sink.jobs import Jobs
-from idnc_net.storage.sink.meta import MetaBlocks, Refetcher
-from idnc_net.storage.sink.reading import UNSIGNED, Manifest, OutlinedManifest, unpack_annex
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
 from idnc_net.storage.sink.versions import Versions

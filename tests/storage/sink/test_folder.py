@@ -9,9 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from idnc_net.errors import TransferError
-from idnc_net.storage.sink import commit, plan, rehearsal, staging
+from idnc_net.storage.sink import staging
 from idnc_net.storage.sink.destination import Destination
-from idnc_net.storage.sink.items import part_name
+from idnc_net.storage.sink.folder import commit, plan, rehearsal
+from idnc_net.storage.sink.folder.items import part_name
 from idnc_net.storage.source.scan import scan
 from tests.storage.delivery import NOBODY, Delivery, Parcel, as_nobody, deliver, lay, listing
 from tests.trees import exact_snapshot, make_tree, snapshot

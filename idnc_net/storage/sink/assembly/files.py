@@ -16,12 +16,12 @@ from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
 from idnc_net.storage.legacy.written import Written
-from idnc_net.storage.sink.assembler import Context
-from idnc_net.storage.sink.copy import CopyReader
-from idnc_net.storage.sink.framed import FramedAssembler
-from idnc_net.storage.sink.placer import NEEDED, PLACED, Placer
-from idnc_net.storage.sink.pool import Saving
-from idnc_net.storage.sink.spool import Spool
+from idnc_net.storage.sink.assembly.assembler import Context
+from idnc_net.storage.sink.assembly.copy import CopyReader
+from idnc_net.storage.sink.assembly.framed import FramedAssembler
+from idnc_net.storage.sink.assembly.placer import NEEDED, PLACED, Placer
+from idnc_net.storage.sink.assembly.pool import Saving
+from idnc_net.storage.sink.assembly.spool import Spool
 from idnc_net.storage.sink.targets import Target
 
 # Frames made again from the disk, to decode XORs with: several for each of a few receivers.

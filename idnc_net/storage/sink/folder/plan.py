@@ -14,13 +14,13 @@ from idnc_net.events import Notice
 from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing
 from idnc_net.storage.format.manifest import STAGING_NAME
-from idnc_net.storage.sink import attributes
-from idnc_net.storage.sink.attributes import SETS_ID, Attributes
-from idnc_net.storage.sink.items import Item, Policy, part_name
-from idnc_net.storage.sink.output import Output, join, parent_of
-from idnc_net.storage.sink.rehearsal import Rehearsal, folded, lookalikes
+from idnc_net.storage.sink.folder import attributes
+from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
+from idnc_net.storage.sink.folder.items import Item, Policy, part_name
+from idnc_net.storage.sink.folder.output import Output, join, parent_of
+from idnc_net.storage.sink.folder.rehearsal import Rehearsal, folded, lookalikes
+from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.storage.sink.staging import Keep, Staging
-from idnc_net.storage.sink.volume import Volume
 
 # FS_IOC_GETFLAGS, and its flags "immutable" and "append only".
 _GET_FLAGS, _PINNED = 0x80006601 | array.array("l").itemsize << 16, 0x10 | 0x20

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from idnc_net.errors import TransferError, describe
 from idnc_net.storage.format.annex import Annex
 from idnc_net.storage.format.manifest import STAGING_NAME, Entry, Kind
-from idnc_net.storage.sink.output import join, parent_of
-from idnc_net.storage.sink.plan import Plan
+from idnc_net.storage.sink.folder.output import join, parent_of
+from idnc_net.storage.sink.folder.plan import Plan
 
 # What NFS and FUSE call a removed file while it is still open.
 _GHOSTS = b".nfs", b".fuse_hidden"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from idnc_net.storage.disk import closing
-from idnc_net.storage.sink.attributes import Node
+from idnc_net.storage.sink.folder.attributes import Node
 from idnc_net.text import printable, shortened
 
 _STEP = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW

@@ -13,14 +13,14 @@ from functools import partial
 from idnc_net.errors import TransferError, describe
 from idnc_net.events import Notice
 from idnc_net.storage.disk import closing, sync_filesystem
-from idnc_net.storage.sink import attributes
-from idnc_net.storage.sink.attributes import REFUSALS, Attributes
-from idnc_net.storage.sink.items import Item
-from idnc_net.storage.sink.listing import confirm_names
-from idnc_net.storage.sink.parts import Finisher
-from idnc_net.storage.sink.plan import Plan
-from idnc_net.storage.sink.surplus import Doomed
-from idnc_net.storage.sink.volume import Volume
+from idnc_net.storage.sink.folder import attributes
+from idnc_net.storage.sink.folder.attributes import REFUSALS, Attributes
+from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.listing import confirm_names
+from idnc_net.storage.sink.folder.parts import Finisher
+from idnc_net.storage.sink.folder.plan import Plan
+from idnc_net.storage.sink.folder.surplus import Doomed
+from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.text import printable, shortened
 
 # Beyond this many entries, one sync of the file system is quicker than one for each.

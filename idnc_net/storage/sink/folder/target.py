@@ -7,12 +7,12 @@ from contextlib import suppress
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
-from idnc_net.storage.sink.commit import Commit
-from idnc_net.storage.sink.items import Item
-from idnc_net.storage.sink.parts import lost_part
-from idnc_net.storage.sink.plan import Plan
+from idnc_net.storage.sink.folder.commit import Commit
+from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.parts import lost_part
+from idnc_net.storage.sink.folder.plan import Plan
+from idnc_net.storage.sink.folder.surplus import Doomed, Surplus
 from idnc_net.storage.sink.staging import Keep, Staging
-from idnc_net.storage.sink.surplus import Doomed, Surplus
 from idnc_net.storage.sink.targets import Target
 
 

@@ -11,9 +11,9 @@ from idnc_net.events import Notice
 from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing, explained
 from idnc_net.storage.format.manifest import STAGING_NAME
-from idnc_net.storage.sink.attributes import Node
-from idnc_net.storage.sink.items import Item
-from idnc_net.storage.sink.output import Output, join
+from idnc_net.storage.sink.folder.attributes import Node
+from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.output import Output, join
 from idnc_net.storage.sink.staging import SCRATCH, Staging
 from idnc_net.units import format_size
 

@@ -10,8 +10,8 @@ from idnc_net.storage.disk import write_all
 from idnc_net.storage.format import pieces
 from idnc_net.storage.format.records import Signing
 from idnc_net.storage.ring import Ring
-from idnc_net.storage.sink.assembler import WORK_BYTES, Assembler, Context
-from idnc_net.storage.sink.meta import RecordReader
+from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Assembler, Context
+from idnc_net.storage.sink.assembly.meta import RecordReader
 from idnc_net.storage.sink.targets import Target
 
 

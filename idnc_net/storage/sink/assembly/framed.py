@@ -11,10 +11,10 @@ from idnc_net.storage.format.chunking import DIGEST_SIZE
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
-from idnc_net.storage.sink.assembler import Assembler, Context
-from idnc_net.storage.sink.meta import RecordReader
-from idnc_net.storage.sink.pool import Pool
-from idnc_net.storage.sink.spool import Spool
+from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.meta import RecordReader
+from idnc_net.storage.sink.assembly.pool import Pool
+from idnc_net.storage.sink.assembly.spool import Spool
 from idnc_net.storage.sink.targets import Target
 
 # The catalog is wanted this far ahead of what has been read: a million chunks.

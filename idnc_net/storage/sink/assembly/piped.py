@@ -13,9 +13,9 @@ from idnc_net.storage.format.catalog import UNFRAMED, Frame
 from idnc_net.storage.format.digest_index import DigestIndex, Numbers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
-from idnc_net.storage.sink.assembler import WORK_BYTES, Context
-from idnc_net.storage.sink.framed import FramedAssembler
-from idnc_net.storage.sink.pool import SOFT_PAGES
+from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Context
+from idnc_net.storage.sink.assembly.framed import FramedAssembler
+from idnc_net.storage.sink.assembly.pool import SOFT_PAGES
 from idnc_net.storage.sink.targets import Target
 
 # More chunks than the pool can hold the frames of, unless they compress very well.

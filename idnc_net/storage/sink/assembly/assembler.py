@@ -8,8 +8,8 @@ from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
-from idnc_net.storage.sink.jobs import Jobs
-from idnc_net.storage.sink.meta import MetaBlocks, Refetcher
+from idnc_net.storage.sink.assembly.jobs import Jobs
+from idnc_net.storage.sink.assembly.meta import MetaBlocks, Refetcher
 from idnc_net.storage.sink.targets import Target
 
 # Verifying this much takes about 2 ms. Then the socket gets its turn.

@@ -6,12 +6,12 @@ from contextlib import suppress
 
 from idnc_net.errors import TransferError
 from idnc_net.storage.disk import closing
-from idnc_net.storage.sink import attributes
-from idnc_net.storage.sink.attributes import Attributes, Node, Refused
-from idnc_net.storage.sink.items import Item, inheritable
-from idnc_net.storage.sink.output import parent_of
-from idnc_net.storage.sink.plan import Plan
-from idnc_net.storage.sink.rehearsal import make_special
+from idnc_net.storage.sink.folder import attributes
+from idnc_net.storage.sink.folder.attributes import Attributes, Node, Refused
+from idnc_net.storage.sink.folder.items import Item, inheritable
+from idnc_net.storage.sink.folder.output import parent_of
+from idnc_net.storage.sink.folder.plan import Plan
+from idnc_net.storage.sink.folder.rehearsal import make_special
 
 
 def lost_part(plan: Plan, item: Item) -> TransferError:

@@ -6,7 +6,7 @@ from idnc_net.protocol.blockmap import HAS, WANTS
 from idnc_net.protocol.cache import PAGES, Cache, runs
 from idnc_net.protocol.contracts import Store
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.sink.spool import Spool
+from idnc_net.storage.sink.assembly.spool import Spool
 
 # Enough for the span of a sender's repairs. Beyond it, pages move to the spool.
 SOFT_PAGES = PAGES * 5 // 8

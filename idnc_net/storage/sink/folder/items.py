@@ -11,10 +11,10 @@ from idnc_net.events import Notice
 from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import SPECIAL_BITS, Special, Traits
 from idnc_net.storage.format.manifest import MODE_MASK, Entry, Kind
-from idnc_net.storage.sink.attributes import SETS_ID, Attributes
+from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
 
 if TYPE_CHECKING:
-    from idnc_net.storage.sink.volume import Volume
+    from idnc_net.storage.sink.folder.volume import Volume
 
 _TYPES = {
     Kind.FILE: stat.S_IFREG,

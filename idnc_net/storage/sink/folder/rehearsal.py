@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.storage.disk import closing
-from idnc_net.storage.sink.attributes import REFUSALS
-from idnc_net.storage.sink.items import Item
-from idnc_net.storage.sink.output import Output
-from idnc_net.storage.sink.volume import Volume
+from idnc_net.storage.sink.folder.attributes import REFUSALS
+from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.output import Output
+from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.units import format_size
 
 # What some file system forbids: a character, an ending, a name of DOS, or any byte beyond ASCII.

@@ -13,9 +13,9 @@ from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format.catalog import Catalog, Extent, Frame, grown
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex, Numbers, keys_of
 from idnc_net.storage.format.outline import Outline, top_names
-from idnc_net.storage.sink import reuse
-from idnc_net.storage.sink.assembler import Context
-from idnc_net.storage.sink.copy import CopyReader, CopyWriter
+from idnc_net.storage.sink.assembly import reuse
+from idnc_net.storage.sink.assembly.assembler import Context
+from idnc_net.storage.sink.assembly.copy import CopyReader, CopyWriter
 from idnc_net.storage.sink.targets import Target
 from idnc_net.text import printable
 

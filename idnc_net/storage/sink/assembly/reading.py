@@ -12,11 +12,11 @@ from idnc_net.protocol.blockmap import LACKS, WANTS
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import compression, manifest, outline, records
 from idnc_net.storage.format.manifest import Entry
-from idnc_net.storage.sink.assembler import Assembler, Context
-from idnc_net.storage.sink.files import FileAssembler
-from idnc_net.storage.sink.meta import RecordReader
-from idnc_net.storage.sink.ordered import StreamAssembler
-from idnc_net.storage.sink.piped import PipedAssembler
+from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.files import FileAssembler
+from idnc_net.storage.sink.assembly.meta import RecordReader
+from idnc_net.storage.sink.assembly.ordered import StreamAssembler
+from idnc_net.storage.sink.assembly.piped import PipedAssembler
 from idnc_net.storage.sink.targets import Target
 
 if TYPE_CHECKING:

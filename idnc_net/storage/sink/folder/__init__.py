@@ -1,0 +1,1 @@
+"""An output folder: checking it before data flows, and committing to it."""
