@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import msgpack
 import numpy as np
 import pytest
@@ -15,10 +17,16 @@ from idnc_net.protocol.wire.messages import (
     BlockStatus,
     Offer,
     Phase,
+    Reply,
+    Request,
     pack_ack,
     pack_beacon,
+    pack_reply,
+    pack_request,
     unpack_ack,
     unpack_beacon,
+    unpack_reply,
+    unpack_request,
 )
 from idnc_net.protocol.wire.sealing import Sealer
 
@@ -37,6 +45,26 @@ def test_released_layout_of_data_packets():
     )
     coded = headers.pack_coded(SESSION, 1, [(headers.pack_names([5, 305]), b"z")])
     assert bytes(coded.data) == bytes.fromhex("1d4e0102 4142434445464748 000000000001 0205ac02 7a")
+
+
+def test_layout_of_requests_and_replies():
+    request, reply = Request(b"c" * 16, 1352, SESSION), Reply(b"11111111", SESSION, b"c" * 16)
+    fields = msgpack.unpackb(pack_request(request))
+    assert not any(fields.pop("pad"))
+    assert fields == {"cookie": b"c" * 16, "largest": 1352, "copy": SESSION}
+    assert msgpack.unpackb(pack_reply(reply)) == {"reply": [b"11111111", SESSION, b"c" * 16]}
+    assert unpack_request(pack_request(request)) == request
+    assert unpack_reply(pack_reply(reply, 1352)) == reply
+
+
+def test_the_longest_words_fit_the_smallest_block():
+    top, words = headers.NUMBER_LIMIT - 1, "é" * 500
+    offer = Offer(words, bytes(16), headers.MIN_BLOCK_SIZE, top, top, top, 1 << 60, 2)
+    beacon = Beacon(offer, 2.0, bye=words, transfer=SESSION, fallback=True, dry_run=True)
+    hello = replace(ACK, status=None, name=words, place=SESSION, marks=(SESSION,) * 2, dry_run=True)
+    done = replace(ACK, phase=Phase.DONE, hook_error=words, changed=False)
+    for body in (pack_beacon(beacon), pack_ack(hello), pack_ack(done)):
+        assert len(body) <= offer.control_size
 
 
 def test_released_layout_of_control_messages():
