@@ -64,7 +64,11 @@ def _parser() -> Parser:
     ):
         run.add_argument(flag, type=argument(values.words), default=(), metavar="WORDS", help=text)
     run.add_argument(
-        "--output", type=Path, metavar="DIR", help="keep results (JSON, CSV, a plot) and logs here"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="keep results (JSON, CSV, a plot) and logs here",
     )
     run.add_argument(
         "--scratch",
