@@ -7,6 +7,7 @@ import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -128,10 +129,11 @@ class BatchReader(Reader):
 
     def _details(self, position: int) -> tuple[Address, Ancillary]:
         extras = self._extras[position].tobytes()
-        control = extras[_NAME : _NAME + int(self._control_lengths[position])]
-        return _origin(extras), list(_ancillary(control))
+        control = extras[_NAME : _NAME + self._control_lengths.item(position)]
+        return _origin(extras[:_NAME]), list(_ancillary(control))
 
 
+@lru_cache(64)
 def _origin(name: bytes) -> Address:
     port = int.from_bytes(name[2:4])
     if struct.unpack_from("H", name)[0] == socket.AF_INET:

@@ -14,7 +14,6 @@ from idnc_net.net.reader import BATCH, make_reader
 from idnc_net.protocol.contracts import Batch
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
-from idnc_net.protocol.wire.timers import ack_period
 
 # A wake-up costs as much as a hundred packets, so while data flows they are left to gather. A
 # nap is this share of the flow's age: short while the rate ramps up, and in the last repairs.
@@ -40,6 +39,9 @@ class Machine(Protocol):
 
     @property
     def gap(self) -> float: ...
+
+    @property
+    def ack_period(self) -> float: ...
 
     @property
     def heard_at(self) -> float | None: ...
@@ -132,9 +134,7 @@ class ReceiveDriver:
         if elapsed > 2 * _LONGEST_NAP or (size <= headers.MIN_BLOCK_SIZE and count == 1):
             self._flowing_since = now
         flowing = now - self._flowing_since + _SHORTEST_NAP / _NAP_GROWTH
-        nap = min(flowing * _NAP_GROWTH, max(ack_period(0), ack_period(gap) / 2)) * (
-            size > headers.MIN_BLOCK_SIZE
-        )
+        nap = min(flowing * _NAP_GROWTH, self._machine.ack_period) * (size > headers.MIN_BLOCK_SIZE)
         until_filled = elapsed * buffer_size * _NAP_SHARE / (count * max(size, 1500))
         nap = min(max(nap, gap), until_filled, _LONGEST_NAP)
         return nap if nap > _SHORTEST_NAP / 2 else None

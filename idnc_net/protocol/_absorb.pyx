@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.string cimport memchr, memcmp, memcpy, memset
 
 cdef enum:
+    WANTS = 1  # HAS is 0
     DATA = 1
     CODED = 2
     SEALED = 0x80
@@ -250,3 +251,21 @@ def absorb(datagrams, Py_ssize_t start, tables, int64_t clock, Py_ssize_t histor
     finally:
         for i in range(opened):
             PyBuffer_Release(&views[i])
+
+
+def pin_wanted(bytearray new, bytearray pins, slice cells, bytearray states, Py_ssize_t start):
+    cdef Py_ssize_t first = cells.start, count = cells.stop - first, i, pinned = 0
+    cdef uint8_t wanted, others = 0
+    if min(first, start) < 0 or min(len(new), len(pins)) - first < count or len(states) - start < count:
+        raise ValueError("the page does not fit the tables")
+    cdef uint8_t *fresh = <uint8_t *><char *>new + first
+    cdef uint8_t *pin = <uint8_t *><char *>pins + first
+    cdef uint8_t *state = <uint8_t *><char *>states + start
+    for i in range(count):
+        wanted = fresh[i] & (state[i] == WANTS)
+        fresh[i] &= state[i] > WANTS
+        state[i] -= wanted
+        pin[i] |= wanted
+        pinned += wanted
+        others |= fresh[i]
+    return pinned, others != 0

@@ -4,16 +4,29 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from idnc_net.coding.xor import xor_blocks
+from idnc_net.protocol.blockmap import HAS, WANTS
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 
-__all__ = ["HINTS", "Runs", "Tables", "absorb", "claim", "find", "portable_absorb"]
+__all__ = [
+    "HINTS",
+    "IS_HELD",
+    "Runs",
+    "Tables",
+    "absorb",
+    "claim",
+    "find",
+    "pin_wanted",
+    "portable_absorb",
+]
 
 Runs = list[list[int]]  # each is [first, count]
 # Pages this far apart share a hint, and then cost a search of all slots.
 HINTS = 1024
 # One call's bound, for the compiled loop's arrays.
 _MOST_DATAGRAMS = 1024
+# Each turns states into flags.
+_IS_WANTED, IS_HELD = (bytes(state == each for state in range(256)) for each in (WANTS, HAS))
 
 
 class Tables(NamedTuple):
@@ -124,7 +137,21 @@ def portable_absorb(
     return at, largest, transmissions, list(slots), undecoded
 
 
+def portable_pin_wanted(
+    new: bytearray, pins: bytearray, cells: slice, states: bytearray, start: int
+) -> tuple[int, bool]:
+    """Flags are handled as long integers, so that a page takes a few steps and not one a block."""
+    count = cells.stop - cells.start
+    own, fresh = states[start : start + count], int.from_bytes(new[cells])
+    wanted = fresh & int.from_bytes(own.translate(_IS_WANTED))
+    others = fresh & ~wanted & ~int.from_bytes(own.translate(IS_HELD))
+    states[start : start + count] = (int.from_bytes(own) - wanted * (WANTS - HAS)).to_bytes(count)
+    pins[cells] = (int.from_bytes(pins[cells]) | wanted).to_bytes(count)
+    new[cells] = others.to_bytes(count)
+    return wanted.bit_count(), bool(others)
+
+
 try:
-    from idnc_net.protocol._absorb import absorb
+    from idnc_net.protocol._absorb import absorb, pin_wanted
 except ImportError:
-    absorb = portable_absorb
+    absorb, pin_wanted = portable_absorb, portable_pin_wanted

@@ -1,11 +1,15 @@
 """A receiver's state for every block, in memory that follows its losses and not the file's size."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.protocol.wire.headers import Blocks
 
 HAS, WANTS, LACKS, CLOSED = 0, 1, 2, 3  # LACKS: not held, not wanted. CLOSED: cannot say yet.
+T = TypeVar("T")
 States = NDArray[np.uint8]
 
 # A page with one state costs a byte, any other 16 KiB. A transfer has only a few of the others.
@@ -54,13 +58,15 @@ class BlockMap:
                     continue
             self._fold(number, state)
 
-    def hold(self, start: int, flags: bytes) -> None:
-        """Turn the flagged blocks from WANTS to HAS. They lie within one page."""
-        number, offset = start >> _SHIFT, start & (_PAGE - 1)
-        page, cells = self._unfold(number), slice(offset, offset + len(flags))
-        page[cells] = (int.from_bytes(page[cells]) & ~int.from_bytes(flags)).to_bytes(len(flags))
-        if page[-1] == HAS and page == _UNIFORM[HAS]:
-            self._fold(number, HAS)
+    def change(self, start: int, edit: Callable[[bytearray, int], T]) -> T:
+        """Let `edit` turn wanted blocks to HAS. It gets the page of `start`, and its offset."""
+        if start >> _SHIFT >= len(self._summary):
+            return edit(bytearray(_UNIFORM[CLOSED]), start & (_PAGE - 1))
+        page = self._unfold(start >> _SHIFT)
+        result = edit(page, start & (_PAGE - 1))
+        if page[0] == page[-1] and page == _UNIFORM[page[0]]:
+            self._fold(start >> _SHIFT, page[0])
+        return result
 
     def _unfold(self, number: int) -> bytearray:
         page = self._mixed.get(number)

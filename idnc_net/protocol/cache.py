@@ -7,10 +7,12 @@ may pin blocks, and then uses them where they lie. What is held and wanted is in
 import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from idnc_net.protocol import absorbing
 from idnc_net.protocol.absorbing import HINTS, Runs, Tables
+from idnc_net.protocol.blockmap import BlockMap
 from idnc_net.protocol.wire.headers import Buffer
 
 # A third of a frame, so that whole frames free most of their pages.
@@ -142,12 +144,23 @@ class Cache:
             return memoryview(b""), bytes(self.page_blocks)
         return self._memory(slot), bytes(self._pins[self._cells(slot)])
 
-    def pin(self, page: int, flags: bytes) -> None:
+    def pin(self, page: int, low: int, high: int) -> None:
         """Keep these blocks, which are here, unchanged. Then any thread may read them."""
         slot = self._pinned[page] = absorbing.find(self.tables, page)
-        cells = self._cells(slot)
-        both = int.from_bytes(self._pins[cells]) | int.from_bytes(flags)
-        self._pins[cells] = both.to_bytes(self.page_blocks)
+        start = slot * self.page_blocks
+        self._pins[start + low : start + high] = b"\1" * (high - low)
+
+    def pin_wanted(self, slot: int, blocks: BlockMap) -> tuple[int, bool]:
+        """Pin a page's new blocks that are wanted, and mark them as held.
+
+        Returns how many they were, and whether any that are not held remain for `take_new`.
+        """
+        page = self.tables.numbers[slot]
+        edit = partial(absorbing.pin_wanted, self.tables.new, self._pins, self._cells(slot))
+        count, others = blocks.change(page * self.page_blocks, edit)
+        if count:
+            self._pinned[page] = slot
+        return count, others
 
     def unpin(self, page: int, low: int, high: int) -> None:
         if (slot := self._pinned.get(page)) is not None:

@@ -1,7 +1,7 @@
 """What the state machines need from storage and from the network, without depending on either."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple, Protocol, overload
@@ -92,16 +92,13 @@ class Store(ABC):
         self.changed = True  # once DONE: False if everything was already as it should be
         self.signer: str | None = None  # the fingerprint of the trusted key that signed it
         self.cache: Cache | None = None  # if set, blocks should arrive there
-        self.pins_blocks = False  # it uses data blocks where they lie in its cache
+        # If set, wanted data blocks are pinned there in place of `write`, and it gets their page.
+        self.note_pinned: Callable[[int], None] | None = None
         self.working = False  # a job may yet change `blocks` or `phase`
         self.needs = b""  # for the source: what has yet to become blocks
         self.room: int | None = None  # how many more blocks a disk that lags can take
         self.stalled = ""  # the disk that has not answered for some seconds
         self.notices: list[Notice] = []  # whoever shows them empties the list
-
-    def pin(self, first: int, flags: bytes) -> None:
-        """With `pins_blocks`: as `write`, for the flagged blocks of a page of its cache."""
-        raise NotImplementedError
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None:

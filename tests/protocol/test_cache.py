@@ -8,6 +8,7 @@ import pytest
 from idnc_net.coding.schedulers import COMPILED
 from idnc_net.coding.xor import xor_blocks
 from idnc_net.protocol import absorbing
+from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS
 from idnc_net.protocol.cache import Cache, runs
 from idnc_net.protocol.contracts import Datagrams
 from idnc_net.protocol.wire import headers
@@ -61,7 +62,7 @@ def replay(absorb, datagrams, slots):
             for low, high in runs(flags, 0, len(flags)):
                 gained |= {b: bytes(cache.get(b, 1)) for b in range(first + low, first + high)}
             if at % 7 == 0:
-                cache.pin(first // cache.page_blocks, flags)
+                cache.pin(first // cache.page_blocks, low, high)
         yield result, gained, [bytes(table) for table in cache.tables[2:-1]]
         at = max(at + 1, result[0])
 
@@ -81,7 +82,7 @@ def test_what_is_absorbed_is_right(seed):
 def test_a_pinned_block_never_changes_or_leaves(absorb):
     cache = Cache(SIZE, 1)
     cache.put(0, content(0))
-    cache.pin(0, b"\1".ljust(cache.page_blocks, b"\0"))
+    cache.pin(0, 0, 1)
     blocks = np.array([0, cache.page_blocks])
     forged = headers.pack_data(b"AAAAAAAA", 0, blocks, bytes(2 * SIZE)).datagrams()
     assert absorb(forged, 0, cache.tables, 9, 1)[0] == 2
@@ -99,6 +100,15 @@ def test_the_twins_agree_even_on_damaged_packets(slots):
         compiled = list(replay(absorbing.absorb, datagrams, slots))
         assert compiled == list(replay(absorbing.portable_absorb, datagrams, slots))
         assert compiled == list(replay(absorbing.absorb, in_one_buffer(datagrams), slots))
+
+
+def test_both_twins_pin_exactly_the_new_blocks_that_are_wanted():
+    for pin_wanted in (absorbing.pin_wanted, absorbing.portable_pin_wanted):
+        new, pins = bytearray([1, 1, 1, 1, 1, 0, 0]), bytearray([0, 0, 0, 0, 0, 0, 1])
+        states = bytearray([WANTS, WANTS, HAS, WANTS, LACKS, CLOSED, WANTS, HAS])
+        assert pin_wanted(new, pins, slice(1, 7), states, 2) == (1, True)
+        assert (list(new), list(pins)) == ([1, 0, 0, 1, 1, 0, 0], [0, 0, 1, 0, 0, 0, 1])
+        assert list(states) == [WANTS, WANTS, HAS, HAS, LACKS, CLOSED, WANTS, HAS]
 
 
 def test_a_transfer_through_the_portable_loop(monkeypatch):

@@ -42,6 +42,7 @@ class OneWayReceiver:
     """Has the face of a ReceiverMachine, so that one driver serves both."""
 
     gap = 0.0
+    ack_period = 0.02  # there are no ACKs, but the driver lets packets gather for this long
 
     def __init__(
         self,

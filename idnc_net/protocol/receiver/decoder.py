@@ -3,16 +3,14 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import groupby
+from itertools import groupby, islice
 
 from idnc_net.coding.xor import xor_blocks
+from idnc_net.protocol.absorbing import IS_HELD
 from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.cache import Absorbed, Cache, runs
 from idnc_net.protocol.contracts import Store, Unreadable
 from idnc_net.protocol.wire.headers import Buffer
-
-# Each turns a page's states into flags, so that a page is judged at once and not run by run.
-_IS_WANTED, _IS_HELD = (bytes(state == each for state in range(256)) for each in (WANTS, HAS))
 
 
 class Decoder:
@@ -29,22 +27,21 @@ class Decoder:
 
     def take(self, absorbed: Absorbed, datagrams: Sequence[Buffer]) -> None:
         """Keep what the cache has gained, and try what it could not decode against the store."""
-        for first, flags in [self._cache.take_new(slot) for slot in absorbed.slots]:
-            self._take_page(first, flags)
+        cache, note_pinned = self._cache, self._store.note_pinned
+        for slot in absorbed.slots:
+            page, others = cache.tables.numbers[slot], True
+            if note_pinned and page * cache.page_blocks >= self._data_start:
+                count, others = cache.pin_wanted(slot, self._store.blocks)
+                self.received += count
+                note_pinned(page)
+            if others:
+                self._take_page(*cache.take_new(slot))
         for position, names in absorbed.undecoded:
             self._decode(names, datagrams[position][-self._size :])
 
     def _take_page(self, first: int, flags: bytes) -> None:
-        store, count = self._store, len(flags)
-        states = store.blocks.states(first, count)
-        if store.pins_blocks and store.cache is self._cache and first >= self._data_start:
-            new = int.from_bytes(flags)
-            if wanted := new & int.from_bytes(states.translate(_IS_WANTED)):
-                store.pin(first, wanted.to_bytes(count))
-                self.received += wanted.bit_count()
-            if not (others := new & ~wanted & ~int.from_bytes(states.translate(_IS_HELD))):
-                return
-            flags = others.to_bytes(count)
+        count = len(flags)
+        states = self._store.blocks.states(first, count)
         for low, high in runs(flags, 0, count):
             if states.count(WANTS, low, high) == high - low:
                 self._keep(WANTS, first + low, high - low)
@@ -56,7 +53,7 @@ class Decoder:
 
     def _decode(self, names: list[int], payload: Buffer) -> None:
         state_of = self._store.blocks.get
-        missing = [block for block in names if state_of(block) != HAS]
+        missing = list(islice((block for block in names if state_of(block) != HAS), 2))
         if len(missing) == 1:
             with suppress(Unreadable):
                 parts = [self._held(block) for block in names if block != missing[0]]
@@ -70,7 +67,7 @@ class Decoder:
         size, data = self._size, bytearray(count * self._size)
         for page, low, high in self._cache.spans(first, first + count):
             start = page * self._cache.page_blocks + low
-            held = int.from_bytes(self._store.blocks.states(start, high - low).translate(_IS_HELD))
+            held = int.from_bytes(self._store.blocks.states(start, high - low).translate(IS_HELD))
             if cached := self._cache.memory_of(page):
                 at = (start - first) * size
                 data[at : at + (high - low) * size] = cached[0][low * size : high * size]

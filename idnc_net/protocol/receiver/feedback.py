@@ -32,7 +32,7 @@ class Feedback:
 
     def follow(self, beacon: Beacon) -> None:
         self.gap = beacon.gap
-        self._period = max(beacon.period, ack_period(max(beacon.gap, _MIN_GAP)))
+        self.period = max(beacon.period, ack_period(max(beacon.gap, _MIN_GAP)))
         self._sparing = beacon.period > 0
         self._counting = beacon.group > 0
 
@@ -52,7 +52,7 @@ class Feedback:
             return self._acked_at + gap
         if not fresh or not running:
             return inf
-        return self._acked_at + max(self._period, 0 if fresh > 1 else REPORT_PERIOD)
+        return self._acked_at + max(self.period, 0 if fresh > 1 else REPORT_PERIOD)
 
     def acknowledge(self, room: int, now: float) -> bool:
         """Note that an ACK leaves. True if it is to carry a report."""
@@ -68,7 +68,7 @@ class Feedback:
     def _report_is_due(self, age: float) -> bool:
         packets = self._arrivals.highest - self._reported_seq
         gaps = self._arrivals.gaps - self._reported_gaps
-        if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self._period):
+        if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self.period):
             return True
         if self._sparing and not self._counting:
             return gaps >= (_REPORT_GAPS if self.gap < _CROWD_GAP else _CROWD_REPORT_GAPS)

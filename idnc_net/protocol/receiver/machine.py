@@ -101,6 +101,11 @@ class ReceiverMachine:
         """No sender wants ACKs more often than this, so packets may wait about as long."""
         return min((each.gap for each in self._sessions.values()), default=0.0)
 
+    @property
+    def ack_period(self) -> float:
+        """How soon any sender expects the next ACK, unless it asks."""
+        return min((each.ack_period for each in self._sessions.values()), default=0.0)
+
     def ask(self, periods: Mapping[Address, float]) -> None:
         """The senders to ask directly from now on, each with the time between requests."""
         self._asker = self._asker or Asker(self._random.randbytes(headers.RECEIVER_ID_SIZE))

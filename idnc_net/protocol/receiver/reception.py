@@ -105,6 +105,10 @@ class Reception:
         return self._feedback.gap
 
     @property
+    def ack_period(self) -> float:
+        return self._feedback.period
+
+    @property
     def accepted(self) -> bool:
         return self.store is not None and self.store.accepted
 

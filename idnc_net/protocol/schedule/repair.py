@@ -22,6 +22,8 @@ _MIN_DEPTH = 2
 _MIN_PICKS = 4
 # The count and the first block's number.
 _FIRST_NAME_SIZE = 3
+# The most that a name takes among blocks that are near each other, and what the first adds to it.
+_LONGEST_NAME, _LONGEST_FIRST_NAME = 2, 6
 
 
 @dataclass
@@ -127,8 +129,10 @@ class Repairer:
 
     def _trim(self, picks: list[list[int]], columns: Blocks, served: Blocks) -> list[int]:
         """Drop the columns that serve fewest, until names fit. What is left decodes at once."""
-        dropped = []
+        dropped, near = [], columns[-1] - columns[0] < 1 << 7 * _LONGEST_NAME
         for pick in picks:
+            if len(pick) * _LONGEST_NAME + _LONGEST_FIRST_NAME <= self._names_size and near:
+                continue
             while len(headers.pack_names(columns[pick].tolist())) > self._names_size:
                 dropped.append(min(reversed(pick), key=served.__getitem__))
                 pick.remove(dropped[-1])

@@ -1,31 +1,39 @@
 """zstd, with a bound on what unpacking may yield."""
 
-import sys
+import threading
+
+import zstandard
 
 from idnc_net.protocol.wire.headers import Buffer
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 STORED = 0  # the level of data that travels as it is
 # Receivers pack frames again to decode XORs, and higher levels would keep them too long.
 MAX_LEVEL = 9
-# 8 MiB. A frame that asks for a larger window is refused before the memory is taken.
-_LIMITS = {zstd.DecompressionParameter.window_log_max.value: 23}
+
+
+class _Contexts(threading.local):
+    """Setting one up takes a tenth as long as a frame does, and only one thread may use it."""
+
+    def __init__(self) -> None:
+        self.packers: dict[int, zstandard.ZstdCompressor] = {}
+        self.unpacker = zstandard.ZstdDecompressor()
+
+
+_contexts = _Contexts()
 
 
 def compress(data: Buffer, level: int) -> bytes:
     """The same data, level and library give the same bytes."""
-    return zstd.compress(data, level)
+    if level not in _contexts.packers:
+        _contexts.packers[level] = zstandard.ZstdCompressor(level)
+    return _contexts.packers[level].compress(data)
 
 
 def decompress(packed: Buffer, limit: int) -> bytes | None:
-    """None unless it is one whole zstd frame of at most `limit` bytes."""
-    unpacker = zstd.ZstdDecompressor(options=_LIMITS)
+    """None unless it is one whole zstd frame that states its size, and that is at most `limit`."""
     try:
-        data = unpacker.decompress(packed, limit + 1)
-    except zstd.ZstdError:
-        return None
-    return data if unpacker.eof and not unpacker.unused_data and len(data) <= limit else None
+        if 0 < zstandard.frame_content_size(packed) <= limit:
+            return _contexts.unpacker.decompress(packed, allow_extra_data=False)
+    except zstandard.ZstdError:
+        pass
+    return None

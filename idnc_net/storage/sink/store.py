@@ -89,10 +89,6 @@ class DiskStore(Store):
             self._keep = Keep.BINDING  # partial data must not keep a disk full
         return TransferError(f"cannot write to {self._label}: {describe(error)}")
 
-    def pin(self, first: int, flags: bytes) -> None:
-        assert self._assembler
-        self._assembler.pin(first, flags)
-
     def write(self, first: int, data: memoryview) -> None:
         if first < self._offer.data_start:
             described = (self._offer.data_start - first) * self._offer.block_size
@@ -238,7 +234,7 @@ class DiskStore(Store):
                 )
         if self._target:
             self._target.close(self._keep)
-        self._assembler = self._target = self._manifest = None
+        self._assembler = self._target = self._manifest = self.note_pinned = None
         self._meta.held.clear()
         self.cache = Cache(self._offer.block_size, 0)  # the memory goes, though the store may stay
         self._context = replace(self._context, cache=self.cache)

@@ -27,8 +27,11 @@ _FIRST_JOB_BYTES = 1 << 20
 _CACHE_BYTES = 28 << 20
 # A transfer's sessions share twice that, but each has room for a few frames.
 _SHARED_CACHE_BYTES, _LEAST_CACHE_BYTES = 2 * _CACHE_BYTES, 4 << 20
-# Shares of the cache. Packing runs ahead so that a lost record is repaired before its data comes.
-_JOB_SHARE, _AHEAD_SHARE = 0.28, 0.42
+# Packing runs ahead, so that a lost record is repaired before its data comes: by so many seconds,
+# but at least a few frames and at most this share of the cache.
+_AHEAD_SECONDS, _LEAST_AHEAD_BYTES, _AHEAD_SHARE = 0.3, 3 << 20, 0.42
+# One job's share of the cache.
+_JOB_SHARE = 0.2
 # Whoever asked for the frames that lie ahead may be gone, so after this long packing goes on.
 _IDLE_SECONDS = 0.3
 # As long as a sender holds data back for receivers that compare their disks.
@@ -179,9 +182,10 @@ class FileSource(Source):
         self._anyone_fresh |= pack_all
         # The first pass skips what someone holds, so then only reads tell how far sending is.
         sent = self._read_end if lists else max(self._read_end, demand.cursor)
-        full = (
-            self._packed_end - sent
-        ) * self.offer.block_size >= self._cache.capacity * _AHEAD_SHARE
+        ahead = self._cache.capacity * _AHEAD_SHARE
+        if not lists:  # an update is coded best with much of it in sight
+            ahead = min(ahead, max(_LEAST_AHEAD_BYTES, demand.rate * _AHEAD_SECONDS))
+        full = (self._packed_end - sent) * self.offer.block_size >= ahead
         may_pack = not full or now - self._active_at >= _IDLE_SECONDS
         if demand.preparing and not self._catalog.frames:
             unsure = any(each.surveying for each in lists) or (b"" in self._lists and not pack_all)

@@ -51,10 +51,6 @@ class Assembler(ABC):
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None: ...
 
-    def pin(self, first: int, flags: bytes) -> None:
-        """Only for an assembler that sets the store's `pins_blocks`."""
-        raise NotImplementedError
-
     @abstractmethod
     def read(self, block: int) -> Buffer: ...
 

@@ -109,6 +109,7 @@ class FileAssembler(FramedAssembler):
     def work(self, now: float) -> bool:
         jobs, placer = self._context.jobs, self._placer
         if jobs.running:
+            self._store.room = self._pool.room
             return False
         more = self._read_catalog()
         if news := more or self._news:
@@ -122,6 +123,8 @@ class FileAssembler(FramedAssembler):
         }:
             self._queue_if_whole(self._catalog.frames[number])
         frames, self._whole = self._whole[:_FRAMES_A_JOB], self._whole[_FRAMES_A_JOB:]
+        if frames:
+            self._pool.put_off_saving(now)
         saving = [] if frames else self._pool.due(now)
         if frames or saving or (news and placer.has_work):
             jobs.start(lambda: self._job(frames, saving), self._take)

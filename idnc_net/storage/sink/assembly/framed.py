@@ -38,7 +38,7 @@ class FramedAssembler(Assembler):
         offer = context.offer
         self._outline = outline
         self._pool = Pool(context.store, context.cache, offer.block_size, spool)
-        self._store.pins_blocks = True
+        self._store.note_pinned = self._pool.note_pinned
         self._catalog = Catalog(outline, offer)
         self._records = RecordReader(
             context.store, context.refetcher, offer.block_size, context.meta.read
@@ -50,10 +50,6 @@ class FramedAssembler(Assembler):
 
     def write(self, first: int, data: memoryview) -> None:
         self._pool.write(first, data)
-        self._store.room = self._pool.room
-
-    def pin(self, first: int, flags: bytes) -> None:
-        self._pool.pin(first, flags)
         self._store.room = self._pool.room
 
     def _read_catalog(self) -> bool:

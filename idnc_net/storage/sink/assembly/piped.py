@@ -62,6 +62,7 @@ class PipedAssembler(FramedAssembler):
     def work(self, now: float) -> bool:
         jobs = self._context.jobs
         if jobs.running:
+            self._store.room = self._pool.room
             return False
         more = self._read_catalog()
         if more or self._news:

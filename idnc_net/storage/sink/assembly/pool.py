@@ -9,17 +9,18 @@ from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.sink.assembly.spool import Spool
 
 # Enough for the span of a sender's repairs. Beyond it, pages move to the spool.
-SOFT_PAGES = PAGES * 5 // 8
+SOFT_PAGES = PAGES * 3 // 4
 # ACKs do not count these as room. They are for the catalog, and for decoding.
 RESERVED_PAGES = 4
-# A killed receiver loses what has come in about this many seconds.
-_SAVE_AFTER = 1.0
+# While no frame has become whole for this long, pages are saved, or a restart would lose them all.
+# At 100 Mbit/s and 10% loss, a frame's last repair comes a little sooner.
+_SAVE_AFTER = 2.0
 
 Saving = list[tuple[int, memoryview, bytes]]  # a page's number, its memory, and what it holds
 
 
 class Pool:
-    """A job may call `gather`, while the loop goes on with `write`, `pin` and `read`."""
+    """A job may call `gather`, while the loop goes on with `write` and `read`."""
 
     def __init__(self, store: Store, cache: Cache, block_size: int, spool: Spool | None) -> None:
         self.page_blocks = cache.page_blocks
@@ -35,10 +36,7 @@ class Pool:
     def room(self) -> int:
         return max(0, self._cache.free_pages - RESERVED_PAGES) * self.page_blocks
 
-    def pin(self, first: int, flags: bytes) -> None:
-        page = first // self.page_blocks
-        self._cache.pin(page, flags)
-        self._store.blocks.hold(first, flags)
+    def note_pinned(self, page: int) -> None:
         self._touched.add(page)
 
     def write(self, first: int, data: memoryview) -> None:
@@ -46,9 +44,9 @@ class Pool:
         for page, low, high in self._cache.spans(first, first + len(data) // size):
             at = (page * per_page + low - first) * size
             if self._cache.put(page * per_page + low, data[at : at + (high - low) * size]):
-                self.pin(
-                    page * per_page, bytes(low) + b"\1" * (high - low) + bytes(per_page - high)
-                )
+                self._cache.pin(page, low, high)
+                self._store.blocks.fill(page * per_page + low, page * per_page + high, HAS)
+                self._touched.add(page)
 
     def take_touched(self, now: float) -> list[tuple[int, int]]:
         """The ranges of blocks in which some have come since the last call."""
@@ -100,14 +98,17 @@ class Pool:
             for start, stop in self._spool.runs(page, low, high) if self._spool else ():
                 self._store.blocks.fill(base + start, base + stop, HAS)
 
+    def put_off_saving(self, now: float) -> None:
+        self._next_save = now + _SAVE_AFTER
+
     def due(self, now: float) -> Saving:
         """The pages to save: those that have waited long, and any that do not fit."""
         spool, pages, saving = self._spool, self._cache.pinned_pages, []
         if not spool or (now < self._next_save and len(pages) <= SOFT_PAGES):
             return []
-        self._next_save = now + _SAVE_AFTER / 2  # so that one job saves several
+        self._next_save = now + _SAVE_AFTER / 4  # so that one job saves several
         # Repairs serve the oldest wants first, so the highest pages are needed last.
-        surplus = sorted(pages)[SOFT_PAGES * 7 // 8 :] if len(pages) > SOFT_PAGES else []
+        surplus = sorted(pages)[SOFT_PAGES * 15 // 16 :] if len(pages) > SOFT_PAGES else []
         late = [page for page, since in self._unsaved_since.items() if now - since >= _SAVE_AFTER]
         for page in dict.fromkeys((*late, *surplus)):
             self._unsaved_since.pop(page, None)
