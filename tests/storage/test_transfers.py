@@ -153,7 +153,7 @@ def test_a_receiver_that_wants_nothing_waits_for_the_next_transfer(tmp_path, fil
 @pytest.mark.parametrize("share", [0.01, 0.5, 0.999])
 def test_a_late_joiner_gets_a_whole_copy(tmp_path, files, image, share):
     world = World()
-    early = world.on_disk(tmp_path / "early", Link(0.1), Link(delay=0.06))
+    early = world.on_disk(tmp_path / "early", Link(0.1), Link(delay=0.25))  # outlasts two beacons
     world.offer(files(image), rate=50e6)
     world.run(60, lambda: early.stores and held(early.stores[0]) >= share * len(DATA))
     world.on_disk(tmp_path / "late", Link(0.1))

@@ -16,8 +16,8 @@ _CAPPED_BURST_SECONDS = 0.008
 _BURST_BYTES = 65000
 # Lost time may be made up for this long: briefly near a bottleneck, longer under a mere cap.
 _CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.03
-# Bounds one pass, so that ACKs are read between passes. Four full UDP_SEGMENT sends.
-_PASS_BYTES = 4 * _BURST_BYTES
+# Bounds one pass, so that ACKs are read between passes. Eight full UDP_SEGMENT sends.
+_PASS_BYTES = 8 * _BURST_BYTES
 # Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
 _PLAN_SECONDS = 0.02
 _PLAN_PACKETS = (32, 720)

@@ -34,8 +34,7 @@ class Packing(NamedTuple):
     runs: Sequence[int]  # of chunks: how many to skip, how many to take, and so on
     level: int
     size: int  # packed
-    digest: bytes  # of the unpacked bytes
-    checksum: int  # CRC-32 of the packed ones, for whoever packs them again
+    checksum: int  # CRC-32 of the compressed bytes, for whoever packs them again
 
 
 class Frame(NamedTuple):
@@ -92,9 +91,8 @@ def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
         packings = [Packing(*row[: len(Packing._fields)]) for row in rows]
         numbers = [*chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))]
         sound = set(map(type, numbers)) <= {int} and max(map(abs, numbers), default=0) < 1 << 40
-        texts = digests, *(packing.digest for packing in packings)
         lists = lengths, *(packing.runs for packing in packings)
-        if sound and set(map(type, lists)) == {tuple} and set(map(type, texts)) == {bytes}:
+        if sound and set(map(type, lists)) == {tuple} and type(digests) is bytes:
             return lengths, digests, packings
     except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
         pass

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from idnc_net.protocol.contracts import NEEDS_ALL, Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Signature, signature
-from idnc_net.storage.format import catalog, chunking, needs, records
+from idnc_net.storage.format import catalog, needs, records
 from idnc_net.storage.format.catalog import Catalog, Frame, Packing
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
@@ -224,8 +224,7 @@ class FileSource(Source):
         data = self._indexer.read(chunks)
         level, packed = self._compressor.pack(data, rate)
         checksum = catalog.checksum(packed) if packed else 0
-        digest = chunking.digest(data)
-        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest, checksum)
+        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), checksum)
         self.expansion += (len(data) / packing.size - self.expansion) / 4
         return self._catalog.add_frame(packing), packed or data
 

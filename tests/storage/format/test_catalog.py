@@ -66,7 +66,7 @@ def listed():
     outline = Outline(entries, SIZE, 0, b"", None, 0)
     table = Catalog(outline, outline.offer(1400, 1))
     table.add_chunks([*[60_000] * 30, -100_000], bytes(20 * 30))
-    table.add_frame(Packing([0, 1], 0, 60_000, b"", 0))
+    table.add_frame(Packing([0, 1], 0, 60_000, 0))
     return table
 
 
@@ -102,13 +102,13 @@ def test_impossible_chunks_are_refused(lengths, digests, cause):
 )
 def test_impossible_frames_are_refused(runs, level, size, cause):
     with pytest.raises(TransferError, match=cause):
-        listed().add_frame(Packing(runs, level, size, b"", 0))
+        listed().add_frame(Packing(runs, level, size, 0))
 
 
 @pytest.mark.parametrize("runs", [b"\0\1\0\1", "01", None, [0.5, 1], [[0], 1]])
 def test_a_record_of_the_wrong_form_is_refused(runs):
     with pytest.raises(TransferError, match="wrong form"):
-        catalog.unpack_record(catalog.pack_record([], b"", [Packing(runs, 0, 1, b"", 0)]))
+        catalog.unpack_record(catalog.pack_record([], b"", [Packing(runs, 0, 1, 0)]))
 
 
 def test_a_piece_that_yields_too_much_is_refused_in_bounded_memory():

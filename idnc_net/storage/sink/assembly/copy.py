@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Descriptors, write_at
@@ -68,20 +68,18 @@ class CopyWriter:
         self._cancellation = cancellation
         self._unflushed = -1, 0, 0  # a file, where its recent writes start, and their bytes
 
-    def write(self, extent: Extent, parts: Sequence[Buffer]) -> None:
+    def write(self, extent: Extent, data: Buffer) -> None:
         self._cancellation.check()
         file, offset, length = extent
         descriptor, self.wrote = self._target.descriptor(file), True
-        for part in parts:
-            write_at(descriptor, part, offset)
-            offset += len(part)
+        write_at(descriptor, data, offset)
         last_file, start, written = self._unflushed
         if file != last_file:
-            start, written = extent.offset, 0
-        start, written = min(start, extent.offset), written + length
-        if written >= _WRITEBACK_BYTES and _sync_file_range:
-            _sync_file_range(descriptor, start, offset - start, _SYNC_FILE_RANGE_WRITE)
             start, written = offset, 0
+        start, written = min(start, offset), written + length
+        if written >= _WRITEBACK_BYTES and _sync_file_range:
+            _sync_file_range(descriptor, start, offset + length - start, _SYNC_FILE_RANGE_WRITE)
+            start, written = offset + length, 0
         self._unflushed = file, start, written
 
     def set_size(self, file: int, size: int) -> None:

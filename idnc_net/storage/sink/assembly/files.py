@@ -189,9 +189,9 @@ class FileAssembler(FramedAssembler):
     def _job(self, frames: list[Frame], saving: Saving) -> list[tuple[Frame, bool]]:
         results = []
         for frame in frames:
-            if parts := self._unpack(frame):
-                self._placer.place(frame, parts)
-            results.append((frame, parts is not None))
+            if data := self._unpack(frame):
+                self._placer.place(frame, data)
+            results.append((frame, data is not None))
         self._save(saving)
         self._placer.step()
         return results

@@ -1,13 +1,9 @@
 """What the assemblers of frames share: reading the catalog, and unpacking a frame."""
 
-from blake3 import blake3
-
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import catalog, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame
-from idnc_net.storage.format.chunking import DIGEST_SIZE
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
@@ -85,23 +81,20 @@ class FramedAssembler(Assembler):
         end = frame.end_block
         return self._store.blocks.find(WANTS, frame.first_block, end) == end
 
-    def _unpack(self, frame: Frame) -> list[Buffer] | None:
+    def _unpack(self, frame: Frame) -> bytes | None:
         """A whole frame's verified bytes, or None if it is damaged. Runs in a job."""
         self._context.jobs.cancellation.check()
-        packing = frame.packing
-        parts = self._pool.gather(frame.first_block, frame.end_block, packing.size)
+        packing, chunks = frame.packing, frame.chunks
+        data = self._pool.gather(frame.first_block, frame.end_block, packing.size)
         if packing.level != compression.STORED:
-            packed, size = b"".join(parts), int(self._catalog.lengths[frame.chunks].sum())
-            data = compression.decompress(packed, size)
-            if data is None or len(data) != size:
-                if catalog.checksum(packed) == packing.checksum:
+            size = int(self._catalog.lengths[chunks].sum())
+            unpacked = compression.decompress(data, size)
+            if unpacked is None or len(unpacked) != size:
+                if catalog.checksum(data) == packing.checksum:
                     raise TransferError(f"refused a frame that does not unpack to {size:,} bytes")
                 return None
-            parts = [data]
-        hasher = blake3()
-        for part in parts:
-            hasher.update(part)
-        return parts if hasher.digest(DIGEST_SIZE) == packing.digest else None
+            data = unpacked
+        return data if self._catalog.matching(chunks, data).all() else None
 
     def _refetch(self, frame: Frame) -> None:
         self._pool.discard(frame.first_block, frame.end_block)

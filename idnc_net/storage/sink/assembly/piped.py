@@ -165,11 +165,11 @@ class PipedAssembler(FramedAssembler):
 
     def _chunks_of(self, frame: Frame) -> dict[int, memoryview] | None:
         if frame.number not in self._unpacked:
-            if (parts := self._unpack(frame)) is None:
+            if (unpacked := self._unpack(frame)) is None:
                 return None
             if len(self._unpacked) >= _UNPACKED_FRAMES:
                 del self._unpacked[next(iter(self._unpacked))]
-            data, chunks = memoryview(b"".join(parts)), frame.chunks
+            data, chunks = memoryview(unpacked), frame.chunks
             lengths = self._catalog.lengths[chunks]
             rows = np.stack((chunks, np.cumsum(lengths), lengths), 1).tolist()
             self._unpacked[frame.number] = {c: data[end - size : end] for c, end, size in rows}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.format.catalog import Catalog, Extent, Frame, grown
+from idnc_net.storage.format.catalog import Catalog, Frame, grown
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex, Numbers, keys_of
 from idnc_net.storage.format.outline import Outline, top_names
 from idnc_net.storage.sink.assembly import reuse
@@ -136,7 +136,7 @@ class Placer:
         more = self._target.in_place and not (catalog.complete and end == catalog.count)
         while sum(len(data) for _, data in self._copies) > (_HELD_BACK_BYTES if more else 0):
             copied, content = self._copies.popleft()
-            self._put(copied, [content])
+            self._put(copied, content)
 
     def _by_file(self, chunks: Numbers) -> Iterator[tuple[int, Numbers]]:
         files = self._catalog.files[chunks]
@@ -178,7 +178,7 @@ class Placer:
         first = catalog.chunks_of(file).start
         for chunk in () if self._context.dry_run else range(first, end):
             if catalog.lengths[chunk] > 0:
-                self._writer.write(catalog.extent(chunk), [self._read_placed(chunk)])
+                self._writer.write(catalog.extent(chunk), self._read_placed(chunk))
             else:
                 self.placed_bytes -= catalog.extent(chunk).length
                 self._plan_zeros(chunk)
@@ -227,7 +227,7 @@ class Placer:
     def _clear(self, chunks: list[int]) -> None:
         for chunk in chunks:
             for piece in self._reader.nonzero(self._catalog.extent(chunk), self._cancellation):
-                self._writer.write(piece, [bytes(piece.length)])
+                self._writer.write(piece, bytes(piece.length))
         self._mark_placed(chunks)
 
     def _search(self) -> list[reuse.Candidate]:
@@ -273,38 +273,27 @@ class Placer:
             taken = ready[: len(chunks)]
             originals = self._repeats[taken, 1].tolist()
             data = {original: self._read_placed(original) for original in set(originals)}
-            self._put(chunks, [b"".join(data[original] for original in originals)])
+            self._put(chunks, b"".join(data[original] for original in originals))
             self._repeats = np.delete(self._repeats, taken, axis=0)
 
-    def place(self, frame: Frame, parts: list[Buffer]) -> None:
+    def place(self, frame: Frame, data: bytes) -> None:
         """Write the needed chunks of a frame, whose unpacked bytes are verified."""
         chunks = frame.chunks
         needed = self.states[chunks] == NEEDED
         if not needed.all():
-            data, lengths = b"".join(parts), self._catalog.lengths[chunks]
+            lengths = self._catalog.lengths[chunks]
             spans = np.stack((np.cumsum(lengths), lengths), 1)[needed].tolist()
-            parts = [b"".join(data[end - length : end] for end, length in spans)]
-        self._put(chunks[needed], parts)
+            data = b"".join(data[end - length : end] for end, length in spans)
+        self._put(chunks[needed], data)
 
-    def _put(self, chunks: Numbers, parts: list[Buffer]) -> None:
-        """`parts` are the bytes of these ascending chunks, end to end."""
-        views = [memoryview(part) for part in reversed(parts)]
+    def _put(self, chunks: Numbers, data: bytes) -> None:
+        """`data` is the bytes of these ascending chunks, end to end."""
+        view, at = memoryview(data), 0
         for extent in () if self._context.dry_run else self._catalog.extents(chunks):
-            self._writer.write(extent, _take(views, extent))
+            self._writer.write(extent, view[at : at + extent.length])
+            at += extent.length
         self._mark_placed(chunks)
 
     def close(self) -> None:
         self._reader.close()
         self._old_data.close()
-
-
-def _take(views: list[memoryview], extent: Extent) -> list[memoryview]:
-    """An extent's bytes, off a stack of views."""
-    taken, length = [], extent.length
-    while length:
-        view = views.pop()
-        if len(view) > length:
-            views.append(view[length:])
-        taken.append(view[:length])
-        length -= len(taken[-1])
-    return taken
