@@ -21,9 +21,9 @@ _NAP_GROWTH = 0.125
 # Timers have 1 ms steps. No nap outlasts a sender's patience.
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.15
 # At the current rate, a nap fills no more than this share of the buffer.
-_NAP_SHARE = 1 / 8
-# Full batches that are read before anything else gets a turn: about 5 ms of them.
-_BATCHES_AT_ONCE = 6
+_NAP_SHARE = 1 / 16
+# Full batches that are read before anything else gets a turn: a quarter of the usual window.
+_BATCHES_AT_ONCE = 3
 _AT_ONCE = 1e-9
 
 

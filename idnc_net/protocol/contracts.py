@@ -54,7 +54,6 @@ class Source(ABC):
     size: int  # bytes so far
     ended: bool = True  # False while a stream may still grow
     growing: bool = False  # more blocks of files are being prepared
-    expansion: float = 1.0  # bytes of content in a byte of recent data blocks
     prepared: bool = True  # False until all that NEEDS_ALL stands for is below `data_ready`
 
     @abstractmethod

@@ -11,7 +11,9 @@ _REPORT_PACKETS = 768
 _REPORT_GAP, REPORT_PERIOD = 0.025, 0.25
 # A sender that asks for rare ACKs repairs no sooner than after this many losses, and half again.
 _REPORT_GAPS = 256
-# From about a hundred receivers on, stale reports cost more in repairs than fresh ones do.
+# A small group can afford fresher reports. From about a hundred receivers on, stale ones cost more
+# in repairs than fresh ones do.
+_SMALL_GAP, _SMALL_REPORT_GAPS = 0.008, 96
 _CROWD_GAP, _CROWD_REPORT_GAPS = 0.03, 64
 # A sender that has not answered yet may be a recording, or have a forged address.
 _JOIN_GAP = 0.02
@@ -71,5 +73,7 @@ class Feedback:
         if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self.period):
             return True
         if self._sparing and not self._counting:
+            if self.gap < _SMALL_GAP:
+                return gaps >= _SMALL_REPORT_GAPS
             return gaps >= (_REPORT_GAPS if self.gap < _CROWD_GAP else _CROWD_REPORT_GAPS)
         return packets >= _REPORT_PACKETS and age >= _REPORT_GAP

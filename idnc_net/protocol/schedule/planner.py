@@ -18,6 +18,8 @@ R = TypeVar("R", bound=Recipient)
 _PILE = 384
 # Or until they lie this many bytes back, to find their neighbours still in caches and side stores.
 _SPAN_BYTES = 16 << 20
+# Wants older than this share of that are served first. Less would cost air.
+_LINGERING_SHARE = 0.8
 # A stream's reader is waiting, so its repairs wait for this many seconds only.
 _STREAM_DELAY = 0.1
 # If most receivers have fewer wants in sight, it pays to hear from everyone before coding them.
@@ -133,7 +135,7 @@ class Planner:
         if self._due(peers, wants, now):
             pairs = zip(peers, wants, strict=True)
             self.asking = self._stale([peer for peer, each in pairs if each.count < _PILE // 2])
-            return self._repairer.plan(peers, wants, limit)
+            return self._repairer.plan(peers, wants, limit, overdue=self._lingering(wants))
         if work := self._advance(self._data, source.data_ready, peers, limit):
             self._new_at = now
             return work
@@ -196,6 +198,14 @@ class Planner:
     def _wants(first_pass: FirstPass, peers: Sequence[Recipient]) -> list[Wants]:
         start, frontier = first_pass.start, first_pass.frontier
         return [peer.state.wants(start, frontier(peer.state.settled)) for peer in peers]
+
+    def _lingering(self, wants: Sequence[Wants]) -> bool:
+        """Whether repairs go on all the time, and yet have left some old wants."""
+        limit = self.cursor - self._span * _LINGERING_SHARE
+        piled = not self._stream and self._piled_at == self.cursor
+        return piled and any(
+            len(each.oldest) and each.oldest[0] < limit and not each.backlog for each in wants
+        )
 
     def _due(self, peers: Sequence[Recipient], wants: Sequence[Wants], now: float) -> bool:
         """Whether repairs go before new blocks. One who is catching up does not force them."""

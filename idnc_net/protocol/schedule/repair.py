@@ -20,6 +20,9 @@ _CPU_SHARE = 0.3
 _MIN_DEPTH = 2
 # Building a matrix costs too much to make fewer picks from it.
 _MIN_PICKS = 4
+# The search prefers blocks that many want, so a few stay wanted for long, and each keeps a frame in
+# a receiver's memory. A narrow window of the oldest wants, served almost whole, clears them.
+_OVERDUE_WINDOW, _OVERDUE_DEPTH, _OVERDUE_PICKS = 128, 8, 10
 # The count and the first block's number.
 _FIRST_NAME_SIZE = 3
 # The most that a name takes among blocks that are near each other, and what the first adds to it.
@@ -62,9 +65,11 @@ class Repairer:
         load = repairs_a_second * len(peers) * _SECONDS_A_CELL * _WINDOWS[1] / _CPU_SHARE
         self._window = max(_WINDOWS[0], int(_WINDOWS[1] / max(1.0, load)))
 
-    def _columns(self, wants: Sequence[Wants]) -> Blocks:
+    def _columns(self, wants: Sequence[Wants], overdue: bool) -> Blocks:
         # Where a header's room limits the XORs, neighbours are better: their names are shorter.
         window = _WINDOWS[0] if self._headers_full else self._window
+        if overdue:
+            window = min(window, max(_OVERDUE_WINDOW, _OVERDUE_DEPTH * len(wants)))
         deepest = max(len(each.oldest) for each in wants)
         for _ in range(3):
             listed = np.sort(np.concatenate([each.oldest[: self._depth] for each in wants]))
@@ -75,9 +80,16 @@ class Repairer:
             self._depth = min(window, max(_MIN_DEPTH, int(self._depth / fill)))
         return columns
 
-    def plan(self, peers: Sequence[Recipient], wants: Sequence[Wants], limit: int) -> Work:
+    def plan(
+        self,
+        peers: Sequence[Recipient],
+        wants: Sequence[Wants],
+        limit: int,
+        *,
+        overdue: bool = False,
+    ) -> Work:
         """At least one of `wants` must list a block."""
-        columns = self._columns(wants)
+        columns = self._columns(wants, overdue)
         cells = np.array(
             [peer.state.cells(columns, each.end) for peer, each in zip(peers, wants, strict=True)]
         )
@@ -93,7 +105,8 @@ class Repairer:
             cells[:, lone] = matrix.IN_FLIGHT
         else:
             if any(each.count > self._depth for each in wants):
-                limit = min(limit, max(_MIN_PICKS, self._depth // 3))  # before the window thins
+                least = _OVERDUE_PICKS if overdue else _MIN_PICKS
+                limit = min(limit, max(least, self._depth // 3))  # before the window thins
             success = np.array([peer.success for peer in peers])
             backlog = np.maximum([each.count for each in wants], wanted.sum(axis=1))
             behind = np.array([each.backlog for each in wants])

@@ -225,7 +225,6 @@ class FileSource(Source):
         level, packed = self._compressor.pack(data, rate)
         checksum = catalog.checksum(packed) if packed else 0
         packing = Packing(catalog.runs_of(chunks), level, len(packed or data), checksum)
-        self.expansion += (len(data) / packing.size - self.expansion) / 4
         return self._catalog.add_frame(packing), packed or data
 
     def savings(self) -> Savings:
