@@ -80,7 +80,15 @@ class Decoder:
     def keep(self, block: int, data: Buffer) -> None:
         """Take a block that has been decoded."""
         state = self._store.blocks.get(block)
-        if state != HAS and self._cache.put(block, data):
+        if state == HAS or not self._cache.put(block, data):
+            return
+        if state == WANTS and self._store.note_pinned and block >= self._data_start:
+            page, within = divmod(block, self._cache.page_blocks)
+            self._cache.pin(page, within, within + 1)
+            self._store.blocks.fill(block, block + 1, HAS)
+            self._store.note_pinned(page)
+            self.received += 1
+        else:
             self._keep(state, block, 1)
 
     def _keep(self, state: int, first: int, count: int) -> None:
