@@ -13,7 +13,7 @@ _REPORT_GAP, REPORT_PERIOD = 0.025, 0.25
 _REPORT_GAPS = 256
 # A small group can afford fresher reports. From about a hundred receivers on, stale ones cost more
 # in repairs than fresh ones do.
-_SMALL_GAP, _SMALL_REPORT_GAPS = 0.008, 96
+_SMALL_GAP, _SMALL_REPORT_GAPS = 0.008, 128
 _CROWD_GAP, _CROWD_REPORT_GAPS = 0.03, 64
 # A sender that has not answered yet may be a recording, or have a forged address.
 _JOIN_GAP = 0.02
