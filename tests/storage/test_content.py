@@ -144,7 +144,14 @@ def quarters(tmp_path, make, scheduler):
     return summary.wire_bytes
 
 
-@pytest.mark.parametrize("make", [random_bytes, text])
+def uneven(size, seed):
+    """As in an archive, some megabytes shrink far less: another one in each quarter."""
+    megabytes = range(size // 1_000_000)
+    kinds = (random_bytes if n % 4 == n // 4 else text for n in megabytes)
+    return b"".join(kind(1_000_000, 100 * seed + n) for n, kind in enumerate(kinds))
+
+
+@pytest.mark.parametrize("make", [random_bytes, text, uneven])
 def test_four_stale_quarters_cost_about_one(tmp_path, make):
     assert quarters(tmp_path, make, "mwvs") <= 0.30 * quarters(tmp_path, make, "uncoded")
 

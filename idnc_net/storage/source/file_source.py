@@ -95,7 +95,7 @@ class FileSource(Source):
         self._asked_at = inf
         self._active_at = self._checked_at = -inf
         self._unchecked: set[int] = set()  # some of the blocks read since the last check
-        self._was_read = self._anyone_fresh = False
+        self._was_read = self._anyone_fresh = self._needs_differ = False
 
     def read(self, first: int, count: int) -> Buffer:
         if first < self.offer.data_start:
@@ -135,9 +135,10 @@ class FileSource(Source):
             for packed in set(demand.needs)
         }
         lists = [each for each in self._lists.values() if each]
-        self._publish(lists, now)
         if not self._job and demand.needs and (order := self._order(demand, lists, now)):
+            self._needs_differ = len({int(chunks[0]) for chunks in order.needs}) > 1
             self._job = self._workers.submit(self._work, order)
+        self._publish(lists, now)
         self.growing = self._job is not None or bool(self._unreported)
 
     def _check_files(self) -> None:
@@ -168,6 +169,9 @@ class FileSource(Source):
         # Who has not read the manifest yet would have to be sent the catalog again.
         if b"" not in self._lists or now - self._asked_at >= _REPORT_PATIENCE:
             self.meta_ready = len(self._meta) // self.offer.block_size
+        # Frames pack to very different sizes, and XORs even that out only over many of them.
+        if self._job and self._needs_differ:
+            return
         # A receiver that has missed one turn is not waited for, until it has caught up.
         while self._unreported:
             since, end = self._unreported[0]
