@@ -23,6 +23,7 @@ TOOLS = Path(__file__).resolve().parent
 FINDINGS = TOOLS.parent / "build" / "fuzz"
 # Inputs in the quick run: under fifteen seconds for each target.
 QUICK_RUNS = {"receiver": 400, "sender": 300, "one_way": 400, "parsers": 20_000}
+QUICK_ATTEMPTS = 6
 # Random inputs to start from. Grown from nothing, they would take minutes to get this long.
 FIRST_INPUTS, MAX_INPUT = 100, 2048
 # An input takes milliseconds and the process about 150 MB, so these mean "unbounded".
@@ -33,6 +34,20 @@ MAX_SECONDS = 7 * 24 * 3600
 
 
 def fuzz(target: str, seconds: int | None, seed: int) -> bool:
+    """Which states a short run reaches is partly chance, so it goes on until it has seen all."""
+    reached: set[str] = set()
+    for attempt in range(1 if seconds else QUICK_ATTEMPTS):
+        done = run_worker(target, seconds, seed + attempt)
+        missed = report(target, done, reached) if done else None
+        if not missed:
+            return missed is not None
+    print(f"{target}: too shallow: no input reached {', '.join(sorted(missed or ()))}")
+    return False
+
+
+def run_worker(
+    target: str, seconds: int | None, seed: int
+) -> subprocess.CompletedProcess[str] | None:
     with tempfile.TemporaryDirectory(prefix="idnc-corpus-") as corpus:
         random = Random(seed)
         for number in range(FIRST_INPUTS):
@@ -47,7 +62,7 @@ def fuzz(target: str, seconds: int | None, seed: int) -> bool:
             "-reload=0",
         ]
         try:
-            done = subprocess.run(
+            return subprocess.run(
                 [sys.executable, "-m", "fuzzing.worker", target, FINDINGS, *flags, corpus],
                 cwd=TOOLS,
                 env={**os.environ, "PYTHONHASHSEED": "0"},
@@ -58,11 +73,13 @@ def fuzz(target: str, seconds: int | None, seed: int) -> bool:
             )
         except subprocess.TimeoutExpired:
             print(f"{target}: the fuzzer did not end")
-            return False
-    return report(target, done)
+            return None
 
 
-def report(target: str, done: subprocess.CompletedProcess[str]) -> bool:
+def report(
+    target: str, done: subprocess.CompletedProcess[str], reached: set[str]
+) -> set[str] | None:
+    """The milestones still not in `reached`, or None if something was found."""
     said: dict[str, list[str]] = {"expects": [], "reached": []}
     problems = []
     for kind, *fields in (line.split("\t") for line in done.stdout.splitlines()):
@@ -72,11 +89,10 @@ def report(target: str, done: subprocess.CompletedProcess[str]) -> bool:
     finished = re.search(r"^Done (\d+) ", done.stderr, re.MULTILINE)
     if done.returncode or not finished:
         problems.append(f"the fuzzer stopped:\n{done.stderr[done.stderr.rfind('exec/s') + 1 :]}")
-    elif missed := set(said["expects"]) - set(said["reached"]):
-        problems.append(f"too shallow: no input reached {', '.join(sorted(missed))}")
+    reached.update(said["reached"])
     inputs = f"{int(finished[1]):,} inputs, " if finished else ""
     print(f"{target}: {inputs}{len(problems)} findings", *problems, sep="\n  ", flush=True)
-    return not problems
+    return None if problems else set(said["expects"]) - reached
 
 
 def replay(saved: Path) -> None:

@@ -201,6 +201,11 @@ class _Scene:
         if choices.below(4) == 3:  # while there is still something to resume
             self._data(self._senders[0], 30)
             self._restart(self._senders[0])
+        if self._senders[-1].group and choices.flag():  # counts come only after losses and a pause
+            self._data(self._senders[-1])
+            self._beacon(self._senders[-1])
+            self._pass(_PAUSES[2])
+            self._rows(self._senders[-1])
         usual = self._data, self._coded, self._data, self._rows, self._beacon
         rare = self._offer, self._restart, self._offer_another, self._reply
         for _ in range(_MAX_STEPS):

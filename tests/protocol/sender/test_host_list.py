@@ -9,7 +9,19 @@ def test_a_list_as_people_type_it():
     assert parse_hosts(text, "f") == ("PC1", "pc2.lab.", "[2001:DB8::0:1]")
 
 
-@pytest.mark.parametrize("line", ["pc1 pc2", "pc1,pc2", "10.0.0.256", "10.0.0.0/24", "pc*", "a\0"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "pc1 pc2",
+        "pc1,pc2",
+        "10.0.0.256",
+        "10.0.0.0/24",
+        "pc*",
+        "a\0",
+        "fe80::1%\x1b",
+        "fe80::1%a b",
+    ],
+)
 def test_a_bad_line_is_named(line):
     with pytest.raises(UsageError, match=r"f, line 2: .* is not one host name or address"):
         parse_hosts(f"pc0\n{line}", "f")
