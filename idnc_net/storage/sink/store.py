@@ -119,7 +119,9 @@ class DiskStore(Store):
             while self._target and self._target.notices:
                 self.notices.append(self._target.notices.pop(0))
         patience = _SYNC_STALLED_AFTER if self.phase >= Phase.FINISHING else _STALLED_AFTER
-        self.stalled = self._label if self._jobs.blocked_for(now) > patience else ""
+        blocked = self._jobs.blocked_for(now) > patience
+        # Reading a large manifest takes seconds too, and needs no disk.
+        self.stalled = self._label if blocked and self._manifest else ""
         self.working = self._jobs.running
         return busy or self._jobs.result_waiting
 
