@@ -29,6 +29,7 @@ class Trust:
 
     def __init__(self, keys: Iterable[bytes]) -> None:
         self._keys = frozenset(keys)
+        verify(bytes(PUBLIC_SIZE), b"", b"")  # loads the library now, and not during a transfer
 
     def __contains__(self, public: object) -> bool:
         return isinstance(public, bytes) and public in self._keys
