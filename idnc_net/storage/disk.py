@@ -58,14 +58,16 @@ class Descriptors:
         self,
         open_file: Callable[[int], int],
         close_file: Callable[[int, int], None] = lambda _, descriptor: os.close(descriptor),
+        limit: int = _OPEN_FILES,
     ) -> None:
+        self._limit = limit
         self.open: dict[int, int] = {}
         self._open_file, self._close_file = open_file, close_file
 
     def get(self, file: int) -> int:
         descriptor = self.open.get(file)
         if descriptor is None:
-            if len(self.open) >= _OPEN_FILES:
+            if len(self.open) >= self._limit:
                 self.drop(next(iter(self.open)))
             descriptor = self.open[file] = self._open_file(file)
         return descriptor

@@ -17,7 +17,7 @@ class FileReader:
 
     def __init__(self, origins: Sequence[bytes]) -> None:
         self._origins = origins
-        self.descriptors = Descriptors(self._open)
+        self.descriptors = Descriptors(self._open, limit=_OPEN_FILES)
 
     def failure(self, file: int, how: str = "changed") -> TransferError:
         return TransferError(f"{printable(self._origins[file])} {how} while it was being sent")
@@ -28,8 +28,6 @@ class FileReader:
         return self.failure(file, f"could not be read ({describe(error)})")
 
     def _open(self, file: int) -> int:
-        if len(self.descriptors.open) >= _OPEN_FILES:
-            os.close(self.descriptors.open.pop(next(iter(self.descriptors.open))))
         try:
             return os.open(self._origins[file], os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
@@ -40,7 +38,7 @@ class FileReader:
         try:
             status = os.fstat(self.descriptors.get(file))
             if not status.st_nlink:
-                os.close(self.descriptors.open.pop(file))
+                self.descriptors.drop(file)
                 status = os.fstat(self.descriptors.get(file))
         except OSError as error:
             raise self.unreadable(file, error) from None
