@@ -59,10 +59,6 @@ class Decoder:
         self._payloads = bytearray()
         self._late_blocks: dict[int, int] = {}  # equation: column
 
-    @property
-    def held_bytes(self) -> int:
-        return len(self._payloads) + self._basis.nbytes
-
     def add_row(self, seed: int, width: int, payload: Buffer | Matrix) -> bool:
         """Keep a row over the first `width` columns, unless it tells nothing new."""
         _check_width(width)
