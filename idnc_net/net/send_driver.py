@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import select
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -23,6 +24,8 @@ from idnc_net.protocol.wire.headers import Burst
 _ADDRESS_PERIOD = 1.0
 # Bounds one turn of reading, so that a flood cannot stop the sending.
 _READS_A_TURN = 256
+# The same for the turns between two passes. uvloop reads 32 datagrams in each.
+_HEARING_TURNS = 64
 
 
 class SendDriver:
@@ -42,6 +45,9 @@ class SendDriver:
         self._alarm = alarm
         self._emit = emit
         self._loop = asyncio.get_running_loop()
+        self._unread = select.poll()
+        for outlet in outlets:
+            self._unread.register(outlet.socket, select.POLLIN)
         self._complained: set[int] = set()
         self._removed: set[int] = set()
         self._addressed_at = time.monotonic()
@@ -62,6 +68,7 @@ class SendDriver:
                     listeners.append(asyncio.create_task(self._listen(stream, index)))
                     stack.callback(listeners[-1].cancel)
             while True:
+                await self._hear_out()
                 await self._transmit()
                 if machine.summary:
                     return machine.summary
@@ -69,6 +76,15 @@ class SendDriver:
                     if listener.done():
                         listener.result()
                 await self._alarm.wait(machine.deadline())
+
+    async def _hear_out(self) -> None:
+        """Take all waiting ACKs as one batch. Acting on some would ask the others again."""
+        turns = 0
+        while turns < _HEARING_TURNS and self._unread.poll(0):
+            turns += 1
+            await asyncio.sleep(0)
+        if turns:
+            await asyncio.sleep(0)  # for the last that were read to be handled
 
     def _part(self) -> None:
         if not self._machine.summary:

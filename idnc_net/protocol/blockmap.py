@@ -3,14 +3,10 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
-from idnc_net.protocol.wire.headers import Blocks
+from idnc_net.protocol.runs import find_runs
 
 HAS, WANTS, LACKS, CLOSED = 0, 1, 2, 3  # LACKS: not held, not wanted. CLOSED: cannot say yet.
 T = TypeVar("T")
-States = NDArray[np.uint8]
 
 # A page with one state costs a byte, any other 16 KiB. A transfer has only a few of the others.
 _SHIFT = 14
@@ -97,7 +93,7 @@ class BlockMap:
             start = min((page for page in candidates if page >= 0), default=last) << _SHIFT
         return end
 
-    def runs(self, start: int, end: int, limit: int) -> tuple[Blocks, States]:
+    def runs(self, start: int, end: int, limit: int) -> tuple[list[int], bytes]:
         """Up to `limit` runs of one state from `start`: where each ends, and its state."""
         ends: list[int] = []
         states = bytearray()
@@ -108,7 +104,7 @@ class BlockMap:
             ends += more_ends
             states += more_states
             start = ends[-1]
-        return np.array(ends[:limit], np.int64), np.frombuffer(states[:limit], np.uint8)
+        return ends[:limit], bytes(states[:limit])
 
     def _runs_from(self, start: int, end: int) -> tuple[list[int], bytes]:
         """Those of one mixed page, or the one of several uniform pages."""
@@ -119,9 +115,4 @@ class BlockMap:
             after = self._summary[number:].lstrip(bytes((state,)))
             stop = min(end, (len(self._summary) - len(after)) << _SHIFT)
             return [end if state == CLOSED and not after else stop], bytes((state,))
-        cells = np.frombuffer(page, np.uint8)[start - base : end - base]
-        lasts = (cells[1:] != cells[:-1]).nonzero()[0]
-        stop = start + len(cells)
-        return [*(lasts + (start + 1)).tolist(), stop], cells[lasts].tobytes() + cells[
-            -1:
-        ].tobytes()
+        return find_runs(self._mixed[number], start - base, end - base, base)

@@ -19,8 +19,9 @@ from idnc_net.protocol.wire.headers import Buffer
 _PAGE_BYTES = 400 << 10
 # About 34 MB: the span of a sender's repairs, and the frames on their way to the disk.
 PAGES = 96
-# A receiver that loses nothing decodes nothing, and so can reuse pages that the CPU still caches.
-_LOSSLESS_HISTORY = 4
+# A receiver that decodes no XORs can reuse pages that the CPU still caches. This many hold what
+# is left of a group of linear repair.
+_SHORT_HISTORY = 4
 
 
 class Absorbed(NamedTuple):
@@ -50,7 +51,8 @@ class Cache:
             memory.madvise(mmap.MADV_HUGEPAGE)  # or faults cost more than the copying does
         self._pins = bytearray(pages * per_page)
         self._pinned: dict[int, int] = {}  # each page's slot
-        self._history = _LOSSLESS_HISTORY
+        self._history = _SHORT_HISTORY
+        self.expects_xors = True  # after losses
         self.tables = Tables(
             block_size,
             per_page,
@@ -70,7 +72,7 @@ class Cache:
         taken = Absorbed(
             *absorbing.absorb(datagrams, start, self.tables, self._clock, self._history)
         )
-        if taken.undecoded or len(taken.transmissions) > 1:
+        if taken.undecoded or (self.expects_xors and len(taken.transmissions) > 1):
             self._history = PAGES
         return taken
 

@@ -15,6 +15,7 @@ from idnc_net.protocol.blockmap import BlockMap
 from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
+from idnc_net.protocol.wire.xor_packets import Stretch
 
 # What a receiver with no old data needs: every chunk that is neither zeros nor a repeat.
 NEEDS_ALL = b"\x01"
@@ -60,9 +61,9 @@ class Source(ABC):
     def read(self, first: int, count: int) -> Buffer:
         """Whole blocks, padded with zeros where the content ends."""
 
-    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
-        """Single blocks in any order, as the XORs of a batch need them."""
-        return [self.read(block, 1) for block in blocks]
+    def in_memory(self, first: int, end: int) -> list[Stretch]:
+        """What it has at hand of the range that a batch of XORs spans. The rest is `read`."""
+        return []
 
     @abstractmethod
     def advance(self, now: float, demand: Demand) -> None:
@@ -87,6 +88,7 @@ class Store(ABC):
         self.floor = 0
         self.done_bytes = 0
         self.total_bytes = 0
+        self.wanted_blocks = 0  # of data, from the start to the end; 0 until that is known
         self.paths: tuple[str, ...] = ()  # once DONE
         self.changed = True  # once DONE: False if everything was already as it should be
         self.signer: str | None = None  # the fingerprint of the trusted key that signed it

@@ -95,7 +95,7 @@ def test_a_sender_that_dies_is_noticed_and_the_next_one_resumes(lo, number, code
 
 def test_a_receiver_killed_and_restarted_finishes_the_same_transfer(lo):
     receiver = lo.recv("--loss", 0.1)
-    sender = lo.send("image", "--rate", "6M")
+    sender = lo.send("image", "--rate", "4M")
     lo.eventually(lambda: any(e["done_bytes"] > 1.8e6 for e in receiver.events("progress")))
     receiver.stop(signal.SIGKILL)
     receiver = lo.recv("--loss", 0.1)

@@ -70,13 +70,11 @@ def test_no_multicast_interface_at_all():
 
 def test_a_receiver_moves_to_unicast_and_keeps_what_it_has():
     with Lan(1) as lan:
-        daemon = recv(lan, "r1", "--name", "r1", "--sender", lan.address("sender"), "--once")
-        sender = send(lan, "--unicast", "--receivers", "1", "--rate", "2M")
-        daemon.wait_for("started", 60)
-        while daemon.poll() and daemon.progress() < 0.6:
-            daemon.sleep(0.02)
-        rule = "chain in { type filter hook input priority 0; ip daddr 224.0.0.0/4 drop; }"
+        drop = f"ip daddr 224.0.0.0/4 quota over {len(DATA) * 6 // 10} bytes drop"
+        rule = f"chain in {{ type filter hook input priority 0; {drop}; }}"
         lan.run("r1", "nft", f"table ip deaf {{ {rule}; }}")
+        daemon = recv(lan, "r1", "--name", "r1", "--sender", lan.address("sender"), "--once")
+        sender = send(lan, "--unicast", "--receivers", "1", "--rate", "8M")
         assert ways(sender) == {"r1": True}
         assert (daemon.wait(60), has_copy(lan, "r1")) == (0, True)
         assert daemon.last("completed")["received_bytes"] < 0.7 * len(DATA)

@@ -44,7 +44,7 @@ def fetched(host):
 def held(store):
     """The bytes that have come, whether or not they are verified yet."""
     ends, states = store.blocks.runs(store._offer.data_start, store._offer.end, 10**6)
-    return np.diff(ends, prepend=store._offer.data_start)[states == HAS].sum() * 1400
+    return np.diff(ends, prepend=store._offer.data_start)[np.equal([*states], HAS)].sum() * 1400
 
 
 def run_to(world, host, share):

@@ -18,6 +18,7 @@ _TESTS = (
     "tests/protocol/test_cache.py",
     "tests/storage/format/test_catalog.py",
     "tests/protocol/wire/test_headers.py",
+    "tests/protocol/wire/test_report.py",
 )
 # The first needs a package that is not installed here. The second starts a Python outside QEMU.
 _LEFT_OUT = "not galois and not without_the_compiled_modules"

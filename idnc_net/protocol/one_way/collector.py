@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -219,5 +220,5 @@ class Collector:
 
     def _unsettled(self, blocks: range) -> int:
         ends, states = self._blocks.runs(blocks.start, blocks.stop, len(blocks))
-        lengths = np.diff(ends, prepend=blocks.start)
-        return int(lengths[(states == WANTS) | (states == CLOSED)].sum())
+        runs = zip(pairwise([blocks.start, *ends]), states, strict=True)
+        return sum(end - start for (start, end), state in runs if state in (WANTS, CLOSED))

@@ -33,6 +33,8 @@ _RETRY_AFTER = 60.0
 # Five missed beacons, while another session offers the same names, mean a restarted sender.
 _SUPERSEDED_AFTER = 1.0
 _NOTICE_PERIOD = 60.0
+# Nobody waits for an answer, but a burst that comes meanwhile must fit the socket.
+_LEEWAY = 0.02
 _TWO_WAY_BEACONS = (headers.BEACON, headers.LATER_BEACON)
 # Most beacons repeat their sender's last one.
 _read_announcement = lru_cache(MAX_RUNNING)(unpack_announcement)
@@ -42,7 +44,6 @@ class OneWayReceiver:
     """Has the face of a ReceiverMachine, so that one driver serves both."""
 
     gap = 0.0
-    ack_period = 0.02  # there are no ACKs, but the driver lets packets gather for this long
 
     def __init__(
         self,
@@ -68,6 +69,9 @@ class OneWayReceiver:
         self._joins = TokenBucket(per_second=20, burst=50)
         self._failures = TokenBucket(per_second=0.2, burst=50)  # each failure is a line in the log
         self._drops = 0
+
+    def leeway(self, rate: float, now: float) -> float:
+        return _LEEWAY
 
     @property
     def owes_word(self) -> bool:

@@ -20,16 +20,21 @@ _JOIN_GAP = 0.02
 _MIN_GAP = 0.0002
 # Early ACKs come after this few packets, so that the sender's rate can double quickly.
 _FIRST_ACK_PACKETS = 12
+# A sender that asks is waiting, and may soon be again. So packets wait unread for this share of the
+# time since it last did: a small one while it steers its rate, and a larger one under a cap.
+_LEEWAY_SHARE, _SPARING_LEEWAY_SHARE = 0.125, 0.5
 
 
 class Feedback:
-    def __init__(self, arrivals: Arrivals, beacon: Beacon) -> None:
+    def __init__(self, arrivals: Arrivals, beacon: Beacon, now: float) -> None:
         self.welcomed = False
+        self._asked_at = now
         self._arrivals = arrivals
         self._urgent = True
         self._acked_at = self._reported_at = -inf
         self._first_seq = self._acked_seq = self._reported_seq = arrivals.highest
         self._reported_gaps = self._acked_room = 0
+        self._data_came = False  # since the last ACK
         self.follow(beacon)
 
     def follow(self, beacon: Beacon) -> None:
@@ -41,6 +46,17 @@ class Feedback:
     def urge(self) -> None:
         """Send an ACK with a report as soon as the gap allows."""
         self._urgent = True
+
+    def note_data(self) -> None:
+        self._data_came = True
+
+    def answer(self, now: float) -> None:
+        """The sender has asked."""
+        self._urgent, self._asked_at = True, now
+
+    def leeway(self, now: float) -> float:
+        share = _SPARING_LEEWAY_SHARE if self._sparing else _LEEWAY_SHARE
+        return min(self.period, (now - self._asked_at) * share)
 
     def due(self, room: int, running: bool) -> float:
         gap = max(self.gap, _MIN_GAP if self.welcomed else _JOIN_GAP)
@@ -54,14 +70,14 @@ class Feedback:
             return self._acked_at + gap
         if not fresh or not running:
             return inf
-        return self._acked_at + max(self.period, 0 if fresh > 1 else REPORT_PERIOD)
+        return self._acked_at + max(self.period, 0 if self._data_came else REPORT_PERIOD)
 
     def acknowledge(self, room: int, now: float) -> bool:
         """Note that an ACK leaves. True if it is to carry a report."""
         arrivals = self._arrivals
         report = self.welcomed and (self._urgent or self._report_is_due(now - self._reported_at))
         self._acked_at, self._acked_seq, self._acked_room = now, arrivals.highest, room
-        self._urgent = False
+        self._urgent = self._data_came = False
         if report:
             self._reported_at, self._reported_seq = now, arrivals.highest
             self._reported_gaps = arrivals.gaps

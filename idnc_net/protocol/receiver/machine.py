@@ -43,6 +43,8 @@ _RETRY_AFTER = 60.0
 _SUPERSEDED_AFTER = 1.0
 # A fault that lasts is worth one line in this many seconds.
 _NOTICE_PERIOD = 60.0
+# While only packets for others come, a new sender's beacon may wait this long behind them.
+_IDLE_LEEWAY = 0.05
 # Most beacons repeat their sender's last one.
 _read_beacon = lru_cache(MAX_RUNNING)(unpack_beacon)
 _BEACONS = (headers.BEACON, headers.LATER_BEACON)
@@ -98,13 +100,12 @@ class ReceiverMachine:
 
     @property
     def gap(self) -> float:
-        """No sender wants ACKs more often than this, so packets may wait about as long."""
-        return min((each.gap for each in self._sessions.values()), default=0.0)
+        """No sender wants ACKs more often than this, so reads need not come more often either."""
+        return min([each.gap for each in self._sessions.values()] or [_IDLE_LEEWAY])
 
-    @property
-    def ack_period(self) -> float:
-        """How soon any sender expects the next ACK, unless it asks."""
-        return min((each.ack_period for each in self._sessions.values()), default=0.0)
+    def leeway(self, rate: float, now: float) -> float:
+        """How long data may wait unread, while `rate` packets come each second."""
+        return min([each.leeway(rate, now) for each in self._sessions.values()] or [_IDLE_LEEWAY])
 
     def ask(self, periods: Mapping[Address, float]) -> None:
         """The senders to ask directly from now on, each with the time between requests."""
@@ -167,6 +168,8 @@ class ReceiverMachine:
             raise Malformed("not for this receiver")
         elif reception:
             return reception, *reception.handle_data(datagrams, at, tag, now)
+        else:
+            return None, headers.end_of_run(datagrams, at), False
         return None, at + 1, False
 
     def _sift_refusals(self, reception: Reception, beacon: Beacon, now: float) -> Beacon:

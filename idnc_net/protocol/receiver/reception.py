@@ -85,7 +85,7 @@ class Reception:
         self._group, self._group_end = beacon.group, beacon.group_end
         self._cache = Cache(self.offer.block_size, 0)
         self._arrivals = Arrivals(packet.seq)
-        self._feedback = Feedback(self._arrivals, beacon)
+        self._feedback = Feedback(self._arrivals, beacon, now)
         self._began = now
         self._newest = arrival
         self._drops = 0
@@ -104,9 +104,12 @@ class Reception:
     def gap(self) -> float:
         return self._feedback.gap
 
-    @property
-    def ack_period(self) -> float:
-        return self._feedback.period
+    def leeway(self, rate: float, now: float) -> float:
+        """Near the end, half of the time that the wanted blocks need at the least."""
+        leeway = self._feedback.leeway(now)
+        if self.store and self.store.wanted_blocks and self._decoder and rate:
+            return min(leeway, (self.store.wanted_blocks - self._decoder.received) / rate / 2)
+        return leeway
 
     @property
     def accepted(self) -> bool:
@@ -121,6 +124,7 @@ class Reception:
         )
         if self._group and self.offer.format > 1:
             self._linear = LinearDecoder(store.blocks, self._decoder, self.offer, self._group)
+            self._cache.expects_xors = False
         self._repair_wait = RepairWait(store.blocks, self.offer.data_start)
         self._feedback.urge()
 
@@ -135,6 +139,7 @@ class Reception:
             raise Malformed("a bad data packet")
         self._largest = max(self._largest, absorbed.largest + tag)
         self._data_packets += absorbed.end - start
+        self._feedback.note_data()
         if self._decoder and CONDUCT[self.phase].takes_blocks:
             try:
                 self._decoder.take(absorbed, datagrams)
@@ -156,6 +161,7 @@ class Reception:
                 self.fail(str(error))
         self._largest = max(self._largest, len(datagrams[start]) + tag)
         self._data_packets += len(rows)
+        self._feedback.note_data()
         highest = self._arrivals.highest
         for seq in transmissions:
             self._arrivals.note(seq, 1, now)
@@ -168,7 +174,7 @@ class Reception:
             self._feedback.follow(beacon)
             self._group_end = beacon.group_end
             if beacon.poll or self.id in beacon.ask or not self.running:
-                self._feedback.urge()
+                self._feedback.answer(now)
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
             self.phase, self.welcomed_at = Phase.PREPARING, now
             self._feedback.welcomed = True

@@ -1,17 +1,16 @@
 """Numbers, builds, seals and accounts for the sender's datagrams."""
 
-from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from idnc_net.coding.xor import xor_blocks
 from idnc_net.protocol.contracts import Source
 from idnc_net.protocol.rate.send_log import Departure, SendLog
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Blocks, Buffer, Burst
 from idnc_net.protocol.wire.messages import Beacon, pack_beacon
+from idnc_net.protocol.wire.xor_packets import pack_xors
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.sealing import Sealer
@@ -32,13 +31,15 @@ class Outbox:
         self._bursts: list[Burst] = []
         self._unstamped: list[tuple[int, int, int, int]] = []
 
-    def add_beacon(self, beacon: Beacon, size: int = 0) -> None:
+    def add_beacon(self, beacon: Beacon, size: int = 0, copies: int = 1) -> None:
         """With `size`, the datagram is padded to it."""
         around = headers.HEADER_SIZE + (headers.TAG_SIZE if self._sealer else 0)
         body = pack_beacon(beacon, max(0, size - around))
         kind = headers.BEACON if beacon.offer.format == 1 else headers.LATER_BEACON
-        datagram = headers.header(kind, self._session, self.seq) + body
-        self._add(Burst(datagram, len(datagram)), 1)
+        datagrams = [
+            headers.header(kind, self._session, self.seq + n) + body for n in range(copies)
+        ]
+        self._add(Burst(b"".join(datagrams), len(datagrams[0])), copies)
 
     def add_work(self, work: Work, limit: int) -> int:
         """Take up to `limit` packets off the work, and return how many."""
@@ -56,12 +57,7 @@ class Outbox:
                 len(plain),
             )
         if coded:
-            parts = iter(self._source.read_each([block for blocks in coded for block in blocks]))
-            packets = [
-                (headers.pack_names(blocks), xor_blocks(list(islice(parts, len(blocks)))))
-                for blocks in coded
-            ]
-            self._add(headers.pack_coded(self._session, self.seq, packets), len(coded))
+            self._add(self._pack_xors(coded), len(coded))
         if work.first_time:
             self.source_packets += len(plain)
         else:
@@ -70,6 +66,11 @@ class Outbox:
         self.plain_repairs += work.repaired
         work.repaired = 0
         return len(plain) + len(coded) + len(rows)
+
+    def _pack_xors(self, codes: list[list[int]]) -> Burst:
+        source, size = self._source, self._source.offer.block_size
+        stretches = source.in_memory(min(codes)[0], max(code[-1] for code in codes) + 1)
+        return pack_xors(self._session, self.seq, codes, size, stretches, source.read)
 
     def _read(self, blocks: Blocks, ascending: bool) -> Buffer:
         first = int(blocks[0])

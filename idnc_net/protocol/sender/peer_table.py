@@ -23,6 +23,8 @@ class PeerTable:
         self.peers: dict[bytes, Peer] = {}
         self.active: list[Peer] = []
         self.hooked: set[Peer] = set()  # verified, and still to say how their hooks ended
+        self.expected = 0  # how many may be about to join
+        self._urgent = False
         self._timeout = timeout
         self._emit = emit
         self._began = began
@@ -30,16 +32,22 @@ class PeerTable:
 
     @property
     def gap(self) -> float:
-        return (len(self.active) + len(self.hooked)) / _ACK_BUDGET
+        return max(self.expected, len(self.active) + len(self.hooked)) / _ACK_BUDGET
 
     @property
     def answers_waiting(self) -> bool:
         return bool(self._to_answer)
 
+    @property
+    def answers_urgent(self) -> bool:
+        """A release can wait for the next beacon. One of its own would wake the whole group."""
+        return self._urgent and bool(self._to_answer)
+
     def handle_stranger(self, receiver_id: bytes, refusal: Refusal | None) -> None:
         """Refuse, or for None release, a receiver that is not on the table."""
         if len(self._to_answer) < 2 * MAX_RECEIVERS:
             self._to_answer[receiver_id] = refusal
+            self._urgent |= refusal is not None
 
     def add(self, peer: Peer) -> None:
         self.peers[peer.id] = peer
@@ -76,6 +84,7 @@ class PeerTable:
             self._emit(Notice("hook_failed", f"{peer}: {ack.hook_error}"))
         if peer.ended_at is not None or ack.phase == Phase.JOINING:
             self._to_answer[peer.id] = None
+            self._urgent |= ack.phase < Phase.DONE
 
     def end(self, peer: Peer, reason: str | None, now: float) -> None:
         peer.ended_at, peer.reason = now, reason
@@ -84,7 +93,7 @@ class PeerTable:
 
     def refuse(self, peer: Peer, refusal: Refusal, detail: int, now: float) -> None:
         peer.refusal = refusal, detail
-        self._to_answer[peer.id] = None
+        self._to_answer[peer.id], self._urgent = None, True
         self.end(peer, explain_refusal(refusal, detail), now)
 
     def review(self, now: float) -> None:
@@ -111,4 +120,5 @@ class PeerTable:
                 welcome.append(receiver_id)
             elif not peer or peer.phase >= Phase.DONE:
                 release.append(receiver_id)
+        self._urgent = self.answers_urgent
         return tuple(welcome), tuple(release), tuple(refuse)

@@ -39,6 +39,8 @@ _CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
 _PREPARE_PATIENCE = 10.0
 # Answers to receivers are gathered for at least this long into one beacon.
 _ANSWER_DELAY = 0.001
+# Whoever finds no answer in a beacon asks again, so answers that do not fit one go in more at once.
+_MORE_ANSWER_BEACONS = 3
 # Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
 _BYE_COPIES = 4
 # What a beacon needs beside its lists of receivers.
@@ -117,6 +119,13 @@ class Session:
         self._beacon_at = self._reviewed_at = -inf
         self._diagnosed_at = now
         self._copied_bytes = 0
+        self._expect()
+
+    def _expect(self) -> None:
+        """A large group that is about to join is held to its ACK gap from the first beacon on."""
+        transfer = self._transfer
+        gathering = transfer.started_at is None and not (self._unicast or self._beacon.fallback)
+        self.table.expected = (transfer.census.expected or 0) if gathering else 0
 
     @property
     def wire_bytes(self) -> int:
@@ -177,6 +186,7 @@ class Session:
         self._reviewed_at, self._news = now, False
         source = self.source
         self.table.review(now)
+        self._expect()
         if self.copies:
             self.copies = {route: until for route, until in self.copies.items() if until > now}
         needy = self._needy = self._find_needy(now)
@@ -260,7 +270,7 @@ class Session:
         return [(burst, route) for route in (self.route, *self.copies) for burst in bursts]
 
     def _beacon_due(self) -> float:
-        if self.table.answers_waiting:
+        if self.table.answers_urgent:
             return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self.table.gap / 2))
         if self._transfer.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
             return self._beacon_at + _CALL_PERIOD
@@ -282,6 +292,12 @@ class Session:
         self._outbox.add_beacon(
             replace(plain, poll=not few, ask=ask, welcome=welcome, release=release, refuse=refuse)
         )
+        for _ in range(_MORE_ANSWER_BEACONS):
+            if self.table.answers_waiting:
+                welcome, release, refuse = self.table.take_answers(room)
+                self._outbox.add_beacon(
+                    replace(plain, welcome=welcome, release=release, refuse=refuse)
+                )
         self._beacon_at = now
 
     def say_goodbye(self, reason: str | None) -> None:
@@ -289,5 +305,4 @@ class Session:
         # A refusal explains more than the goodbye does, so it goes first.
         last_words = [replace(self._beacon, refuse=refuse)] if refuse else []
         for beacon in (*last_words, replace(self._beacon, bye=reason or "")):
-            for _ in range(_BYE_COPIES):
-                self._outbox.add_beacon(beacon)
+            self._outbox.add_beacon(beacon, copies=_BYE_COPIES)

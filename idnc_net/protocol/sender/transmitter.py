@@ -16,6 +16,8 @@ _CAPPED_BURST_SECONDS = 0.008
 _BURST_BYTES = 65000
 # Lost time may be made up for this long: briefly near a bottleneck, longer under a mere cap.
 _CREDIT_SECONDS, _CAPPED_CREDIT_SECONDS = 0.004, 0.03
+# Under a low cap that is less than one burst, so it may grow to that, within this many seconds.
+_MOST_CREDIT = 0.1
 # Bounds one pass, so that ACKs are read between passes. Eight full UDP_SEGMENT sends.
 _PASS_BYTES = 8 * _BURST_BYTES
 # Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
@@ -80,7 +82,9 @@ class Transmitter:
     def feed(self, now: float, *, data: bool, patience: float) -> None:
         pacer, outbox = self._pacer, self._outbox
         self._lagging_since = _since(self._lagging_since, bool(pacer.lagging), now)
-        credit = _CAPPED_CREDIT_SECONDS if pacer.capped else _CREDIT_SECONDS
+        credit = _CREDIT_SECONDS
+        if pacer.capped:
+            credit = min(max(_CAPPED_CREDIT_SECONDS, _BURST_BYTES / pacer.rate), _MOST_CREDIT)
         packet_time = self._packet_size / pacer.rate
         if self._paid_until == inf:
             self._paid_until = now - packet_time

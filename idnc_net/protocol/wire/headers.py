@@ -28,6 +28,7 @@ TAG_SIZE = 16
 NUMBER_SIZE = 6
 NUMBER_LIMIT = 1 << 48
 HEADER_SIZE = 18
+_SEQ_AT = HEADER_SIZE - NUMBER_SIZE
 DATA_HEADER_SIZE = HEADER_SIZE + NUMBER_SIZE
 # What a 1,500-byte MTU leaves beside a 1,400-byte block, the header and a tag.
 NAMES_SIZE = 38
@@ -85,11 +86,24 @@ def version_of(datagram: Buffer) -> int | None:
     return datagram[2] if len(datagram) >= HEADER_SIZE and datagram[:2] == MAGIC else None
 
 
+def carries_data(datagram: Buffer) -> bool:
+    """By its type alone, which a sealed packet shows too."""
+    return len(datagram) >= HEADER_SIZE and datagram[3] & ~SEALED in (*BLOCK_KINDS, STRIPE)
+
+
 def parse(datagram: Buffer) -> Packet:
     if version_of(datagram) != VERSION:
         raise Malformed("not of this protocol and version")
     seq = int.from_bytes(datagram[12:HEADER_SIZE])
     return Packet(datagram[3], bytes(datagram[4:12]), seq, datagram[HEADER_SIZE:])
+
+
+def end_of_run(datagrams: Sequence[Buffer], start: int) -> int:
+    """Where the packets with the type and session of the one at `start` end."""
+    prefix, end = bytes(datagrams[start][:_SEQ_AT]), start + 1
+    while end < len(datagrams) and datagrams[end][:_SEQ_AT] == prefix:
+        end += 1
+    return end
 
 
 def portable_number_blocks(prefix: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Buffer:

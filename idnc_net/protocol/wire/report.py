@@ -2,13 +2,15 @@
 
 import zlib
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap, States
+from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.runs import RUN_SIZE, pack_runs
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Blocks, Malformed
 from idnc_net.protocol.wire.messages import Offer
@@ -20,29 +22,27 @@ _META_RUNS = 48
 # How far before its oldest want a receiver details what it holds: others' repairs lie there.
 _HISTORY_BLOCKS = 16384
 _HISTORY_RUNS = 1024
-# A run is (length << 2 | state) in 64 bits. Sorted by byte position, the zero bytes vanish.
-_RUN_SIZE = 8
 # Counts of linear repair follow the runs. Mostly two bytes each, they get one for every eight.
 MAX_COUNTS, _COUNT_ROOM = 128, 8
 # Each stretch of counted groups costs a pass over the map.
 _MAX_SPANS = 8
 
+States = NDArray[np.uint8]
+Lane = tuple[list[int], bytes]  # each run's end, and its state
 
-def _lane(blocks: BlockMap, start: int, end: int, limit: int) -> tuple[Blocks, States]:
+
+def _lane(blocks: BlockMap, start: int, end: int, limit: int) -> Lane:
     """At most about `limit` runs that cover the range, exact from its first open block on."""
     anchor = blocks.find(CLOSED, start, blocks.find(WANTS, start, end))
     exact = max(start, anchor - _HISTORY_BLOCKS)
     past_ends, past_states = blocks.runs(exact, anchor, _HISTORY_BLOCKS)
     if (excess := len(past_ends) - min(_HISTORY_RUNS, limit // 2)) > 0:
-        exact = int(past_ends[excess - 1])
+        exact = past_ends[excess - 1]
         past_ends, past_states = past_ends[excess:], past_states[excess:]
     # LACKS is the safe summary of a mixed past: nothing is wanted there, nothing relied on.
     before = HAS if blocks.find(LACKS, start, exact) == exact else LACKS
     ends, states = blocks.runs(anchor, end, limit - len(past_ends))
-    return (
-        np.concatenate(([exact], past_ends, ends, [end])),
-        np.concatenate(([before], past_states, states, [CLOSED])).astype(np.uint8),
-    )
+    return [exact, *past_ends, *ends, end], b"%c%b%b%c" % (before, past_states, states, CLOSED)
 
 
 class Count(NamedTuple):
@@ -67,18 +67,15 @@ def _spans(blocks: BlockMap, counts: Sequence[Count]) -> tuple[list[list[int]], 
     return spans, len(counts)
 
 
-def _data_lane(
-    blocks: BlockMap, start: int, end: int, spans: list[list[int]], limit: int
-) -> tuple[Blocks, States]:
+def _data_lane(blocks: BlockMap, start: int, end: int, spans: list[list[int]], limit: int) -> Lane:
     """Counted ranges are neither wanted by number nor to be relied on."""
     parts = []
     for first, stop in spans:
         parts.append(_lane(blocks, start, first, max(2, limit // (2 * len(spans)))))
-        parts.append((np.array([stop]), np.array([LACKS], np.uint8)))
+        parts.append(([stop], bytes((LACKS,))))
         start = stop
     parts.append(_lane(blocks, start, end, max(2, limit - sum(len(ends) for ends, _ in parts))))
-    ends, states = zip(*parts, strict=True)
-    return np.concatenate(ends), np.concatenate(states)
+    return list(chain(*(ends for ends, _ in parts))), b"".join(states for _, states in parts)
 
 
 def pack_report(blocks: BlockMap, offer: Offer, size: int, counts: Sequence[Count] = ()) -> bytes:
@@ -91,9 +88,7 @@ def pack_report(blocks: BlockMap, offer: Offer, size: int, counts: Sequence[Coun
     limit = MAX_RUNS - _META_RUNS - 4 * (1 + len(spans))
     while True:
         ends, states = _data_lane(blocks, offer.data_start, end, spans, limit)
-        lengths = np.diff(np.concatenate(([0], meta_ends, ends)))
-        runs = (lengths << 2 | np.concatenate((meta_states, states)))[lengths > 0]
-        planes = runs.astype("<u8").view(np.uint8).reshape(-1, _RUN_SIZE).T.tobytes()
+        planes = pack_runs(meta_ends + ends, meta_states + states)
         packer = zlib.compressobj(1, zlib.DEFLATED, -9, 5, zlib.Z_RLE)
         report = packer.compress(planes) + packer.flush()
         if len(report) <= size or limit <= 2:
@@ -140,12 +135,12 @@ class Report:
     def _inflate(packed: bytes) -> tuple[Blocks, bytes]:
         inflater = zlib.decompressobj(-15)
         try:
-            planes = inflater.decompress(packed, MAX_RUNS * _RUN_SIZE + 1)
+            planes = inflater.decompress(packed, MAX_RUNS * RUN_SIZE + 1)
         except zlib.error as error:
             raise Malformed("report is not deflated") from error
-        if not inflater.eof or len(planes) % _RUN_SIZE:
+        if not inflater.eof or len(planes) % RUN_SIZE:
             raise Malformed("report has a bad length")
-        rows = np.frombuffer(planes, np.uint8).reshape(_RUN_SIZE, -1).T.copy()
+        rows = np.frombuffer(planes, np.uint8).reshape(RUN_SIZE, -1).T.copy()
         runs = rows.view("<u8").reshape(-1)
         if len(runs) and (runs.min() < 4 or runs.max() >= headers.NUMBER_LIMIT << 2):
             raise Malformed("report has a bad run")

@@ -1,9 +1,10 @@
 """Makes a frame's blocks again from the files, so that neither side needs a spool of them."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.xor_packets import Stretch
 from idnc_net.storage.format import compression
 from idnc_net.storage.format.catalog import Catalog, Extent, Frame, checksum, cut_extents
 
@@ -51,17 +52,12 @@ class FrameCache:
                 parts.append(bytes(end - frame.packing.size))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
-    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
-        size, parts = self._block_size, list[Buffer]()
-        first = end = 0
-        packed = memoryview(b"")
-        for block in blocks:
-            if not first <= block < end:
-                number, first, end, _ = self._catalog.frame_at(block)
-                packed = self._packed.get(number) or memoryview(b"")
-            part = packed[(block - first) * size : (block - first + 1) * size]
-            parts.append(part if len(part) == size else self.read(block, 1))
-        return parts
+    def in_memory(self, first: int, end: int) -> list[Stretch]:
+        frames = self._catalog.frames_over(first, end)
+        if len(frames) > len(self._packed):  # a late joiner's wants lie far from the others'
+            frames = [self._catalog.frames[number] for number in self._packed]
+        packed = self._packed
+        return [(each.first_block, packed[each.number]) for each in frames if each.number in packed]
 
     def _pieces(self, frame: Frame, start: int, end: int) -> list[Buffer]:
         if frame.number in self._packed:

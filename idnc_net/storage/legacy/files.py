@@ -190,8 +190,8 @@ class ChunkedAssembler(Assembler):
     def _save_journal(self) -> int:
         start = self._layout.data_start
         ends, states = self._store.blocks.runs(start, self._layout.end, _JOURNAL_RUNS)
-        edges = [0, *(ends - start).tolist()]
-        held = [(edges[run], edges[run + 1]) for run in (states == HAS).nonzero()[0].tolist()]
+        edges = [0, *(end - start for end in ends)]
+        held = [(edges[run], edges[run + 1]) for run, state in enumerate(states) if state == HAS]
         if self._target.staging:
             self._target.staging.save(replace(self._identity, held=held))
         return len(held)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from idnc_net.protocol.contracts import NEEDS_ALL, Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.xor_packets import Stretch
 from idnc_net.storage.disk import Cancellation, Signature, signature
 from idnc_net.storage.format import catalog, needs, records
 from idnc_net.storage.format.catalog import Catalog, Frame, Packing
@@ -104,11 +105,11 @@ class FileSource(Source):
         with self._reading(first, first + count):
             return self._cache.read(first, count)
 
-    def read_each(self, blocks: Sequence[int]) -> list[Buffer]:
-        if not blocks or min(blocks) < self.offer.data_start:
-            return super().read_each(blocks)
-        with self._reading(min(blocks), max(blocks) + 1):
-            return self._cache.read_each(blocks)
+    def in_memory(self, first: int, end: int) -> list[Stretch]:
+        if first < self.offer.data_start:
+            return []
+        with self._reading(first, end):
+            return self._cache.in_memory(first, end)
 
     @contextmanager
     def _reading(self, first: int, end: int) -> Iterator[None]:

@@ -114,7 +114,7 @@ def test_a_receiver_may_come_midway(tmp_path, image, restart):
         world.on_disk(tmp_path / f"steady-{scheduler}", Link(0.1))
         victim = restart and world.on_disk(output, Link(0.1), name="pc")
         world.offer(content(image), scheduler=scheduler, rate=10e6)
-        world.run(2.2)
+        world.run(1.95)  # before either kind has saved a frame that is not whole
         if victim:
             world.kill(victim)
         late = world.on_disk(output, Link(0.1), name="pc")

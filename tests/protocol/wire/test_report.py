@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from idnc_net.protocol import runs
 from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
 from idnc_net.protocol.wire.headers import Malformed
 from idnc_net.protocol.wire.messages import Offer
@@ -36,8 +37,9 @@ def test_block_map_agrees_with_a_plain_array(steps, start, end):
     for state in range(4):
         found = np.flatnonzero(model[start:end] == state)
         assert blocks.find(state, start, end) == (start + found[0] if len(found) else end)
-    ends, states = blocks.runs(start, end, 1000)
-    assert np.array_equal(np.repeat(states, np.diff([start, *ends])), model[start:end])
+    ends, packed = blocks.runs(start, end, 1000)
+    states = np.frombuffer(packed, np.uint8)
+    assert np.array_equal(np.repeat(states, np.diff([start, *ends]).astype(int)), model[start:end])
     assert (states[1:] != states[:-1]).all()
     count = min(300, end - start)
     assert blocks.states(start, count) == model[start : start + count].tobytes()
@@ -61,6 +63,16 @@ def test_a_report_fits_and_never_says_what_is_not_so(steps, noise, size, seed):
     wants, count, _ = Report(packed).wants(100, 50_000, 200)
     expected = 100 + np.flatnonzero(told[100:50_000] == WANTS)
     assert (wants.tolist(), count) == (expected[:200].tolist(), len(expected))
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(1, 100)), min_size=1), places, places)
+def test_the_compiled_loops_for_runs_agree_with_their_twins(pieces, skip, base):
+    page = bytearray(b"".join(bytes([state]) * length for state, length in pieces))
+    arguments = page, skip % len(page), len(page), base << 20
+    ends, states = runs.find_runs(*arguments)
+    assert (ends, states) == runs.portable_find_runs(*arguments)
+    with_empty_runs = [0, *ends, ends[-1]], b"\1" + states + b"\3"
+    assert runs.pack_runs(*with_empty_runs) == runs.portable_pack_runs(ends, states)
 
 
 def test_block_numbers_beyond_32_bits():

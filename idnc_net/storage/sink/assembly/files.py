@@ -57,7 +57,7 @@ class FileAssembler(FramedAssembler):
         self._unjudged: list[Frame] = []  # some of their chunks are not surveyed yet
         self._wanted: set[int] = set()
         self._whole: list[Frame] = []
-        self._first_need = 0
+        self._first_need = self._wanted_blocks = 0
         self._news = True
 
     def begin(self) -> None:
@@ -117,6 +117,8 @@ class FileAssembler(FramedAssembler):
             self._judge_frames()
             if not self._needs_all:
                 self._ask()
+            elif self._catalog.complete:
+                self._store.wanted_blocks = self._wanted_blocks
         spans = self._pool.take_touched(now)
         for number in {
             frame.number for span in spans for frame in self._catalog.frames_over(*span)
@@ -146,6 +148,7 @@ class FileAssembler(FramedAssembler):
                 self._pool.recall(*span)
                 self._recall_written(frame)
                 self._wanted.add(frame.number)
+                self._wanted_blocks += frame.end_block - frame.first_block
                 self._queue_if_whole(frame)
             else:
                 self._pool.release(*span)

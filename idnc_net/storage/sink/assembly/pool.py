@@ -28,7 +28,7 @@ class Pool:
         self._cache = cache
         self._size = block_size
         self._spool = spool
-        self._next_save = -inf
+        self._next_save = inf  # until the first blocks come
         self._touched: set[int] = set()
         self._unsaved_since: dict[int, float] = {}
 
@@ -53,6 +53,8 @@ class Pool:
         touched, self._touched = sorted(self._touched), set()
         for page in touched if self._spool else ():
             self._unsaved_since.setdefault(page, now)
+        if touched and self._next_save == inf:
+            self.put_off_saving(now)
         return [(page * self.page_blocks, (page + 1) * self.page_blocks) for page in touched]
 
     def read(self, block: int) -> Buffer | None:
@@ -101,19 +103,29 @@ class Pool:
     def put_off_saving(self, now: float) -> None:
         self._next_save = now + _SAVE_AFTER
 
+    def _is_worth_saving(self, page: int, now: float) -> bool:
+        """A page is written whole, so a few repairs in it wait for more."""
+        assert self._spool
+        many = self._spool.lacks(page, self._cache.pinned(page)[1]) >= self.page_blocks // 4
+        return many or now - self._unsaved_since[page] >= _SAVE_AFTER
+
     def due(self, now: float) -> Saving:
         """The pages to save: those that have waited long, and any that do not fit."""
         spool, pages, saving = self._spool, self._cache.pinned_pages, []
-        if not spool or (now < self._next_save and len(pages) <= SOFT_PAGES):
+        overdue = now >= self._next_save
+        if not spool or not (overdue or len(pages) > SOFT_PAGES):
             return []
-        self._next_save = now + _SAVE_AFTER / 4  # so that one job saves several
+        if overdue:
+            self._next_save = now + _SAVE_AFTER / 4  # so that one job saves several
         # Repairs serve the oldest wants first, so the highest pages are needed last.
         surplus = sorted(pages)[SOFT_PAGES * 15 // 16 :] if len(pages) > SOFT_PAGES else []
-        late = [page for page, since in self._unsaved_since.items() if now - since >= _SAVE_AFTER]
+        late = [
+            page for page in self._unsaved_since if overdue and self._is_worth_saving(page, now)
+        ]
         for page in dict.fromkeys((*late, *surplus)):
             self._unsaved_since.pop(page, None)
             memory, pins = self._cache.pinned(page)
-            if 1 not in pins or spool.covers(page, pins):
+            if not spool.lacks(page, pins):
                 if page in surplus:
                     self._cache.unpin(page, 0, self.page_blocks)
             elif spool.reserve(page):

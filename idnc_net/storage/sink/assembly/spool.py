@@ -59,8 +59,10 @@ class Spool:
     def runs(self, page: int, low: int, high: int) -> Iterator[tuple[int, int]]:
         return runs(self._slots[page][1] if page in self._slots else b"", low, high)
 
-    def covers(self, page: int, held: bytes) -> bool:
-        return page in self._slots and _within(held, self._slots[page][1])
+    def lacks(self, page: int, held: bytes) -> int:
+        """How many of these blocks are not saved."""
+        saved = self._slots[page][1] if page in self._slots else b""
+        return (int.from_bytes(held) & ~int.from_bytes(saved)).bit_count()
 
     def reserve(self, page: int) -> bool:
         if page not in self._slots and self._free:

@@ -1,0 +1,52 @@
+"""The compiled twins of the loops in `runs`."""
+
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcmp
+
+cdef enum:
+    RUN_SIZE = 8
+    STRIDE = 32
+
+
+def find_runs(bytearray page not None, Py_ssize_t low, Py_ssize_t high, int64_t base):
+    high = min(high, len(page))
+    if not 0 <= low < high:
+        raise ValueError("the range is empty")
+    cdef const uint8_t *cells = <const uint8_t *><char *>page
+    cdef list ends = []
+    cdef bytearray states = bytearray()
+    cdef Py_ssize_t at = low
+    while at < high:
+        states.append(cells[at])
+        at += 1
+        while at + STRIDE <= high and not memcmp(cells + at - 1, cells + at, STRIDE):
+            at += STRIDE
+        while at < high and cells[at] == cells[at - 1]:
+            at += 1
+        ends.append(base + at)
+    return ends, bytes(states)
+
+
+def pack_runs(list ends not None, bytes states not None):
+    if len(ends) != len(states):
+        raise ValueError("each run needs an end and a state")
+    cdef int64_t start = 0, end
+    cdef Py_ssize_t count = 0, taken = 0, at
+    cdef uint64_t run
+    cdef int plane
+    for end in ends:
+        count += end > start
+        start = end
+    planes = PyBytes_FromStringAndSize(NULL, count * RUN_SIZE)
+    cdef uint8_t *out = <uint8_t *>PyBytes_AS_STRING(planes)
+    start = 0
+    for at in range(len(states)):
+        end = ends[at]
+        if end > start and taken < count:
+            run = <uint64_t>(end - start) << 2 | <uint8_t>states[at]
+            for plane in range(RUN_SIZE):
+                out[plane * count + taken] = run >> 8 * plane & 0xFF
+            taken += 1
+        start = end
+    return planes
