@@ -3,7 +3,7 @@
 from math import exp, inf
 
 # Timers have 1 ms steps. No nap outlasts a sender's patience.
-_SHORTEST, _LONGEST = 0.0005, 0.15
+_SHORTEST, _LONGEST = 0.0005, 0.25
 # At the recent rate, a nap fills no more than this share of the buffer: a sixth of the window.
 _BUFFER_SHARE = 1 / 8
 # The rate is a mean over about this long. One read alone may fall into a lull, or into a burst.

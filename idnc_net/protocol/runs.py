@@ -17,7 +17,7 @@ def portable_find_runs(page: bytearray, low: int, high: int, base: int) -> tuple
 
 def portable_pack_runs(ends: list[int], states: bytes) -> bytes:
     """Runs from block 0 on, as the planes of a report. Empty ones are left out."""
-    lengths = np.diff(np.array([0, *ends], np.int64))
+    lengths = np.diff(np.array([0, *ends], np.int64)).astype(np.int64)
     runs = (lengths << 2 | np.frombuffer(states, np.uint8))[lengths > 0]
     planes: bytes = runs.astype("<u8").view(np.uint8).reshape(-1, RUN_SIZE).T.tobytes()
     return planes

@@ -22,6 +22,8 @@ from idnc_net.protocol.wire import headers
 GROUP = 512
 # Batches of rows that a report may not cover yet. Forgetting one only repeats its rows.
 _MAX_FLIGHTS = 1024
+# A group's last repairs get spare rows for those that will be lost, but at most this many.
+_MOST_SPARE = 12
 
 
 def estimate_rows(blocks: int, neediest: int, receivers: int) -> float:
@@ -86,7 +88,11 @@ class LinearRepairer:
                 break
             for first in groups.keys() & lacking.keys():
                 lacking[first] -= groups[first]
+        ending = 0 < self.end <= self._first_pass.cursor
         for first, count in lacking.items():
+            if ending and count > 0:  # the link is idle between rounds, so each saved one counts
+                lost = count * (1 - peer.success) / peer.success
+                count += round(min(lost + sqrt(lost), _MOST_SPARE))
             if count > self._owed.get(first, 0):
                 self._owed[first] = count
 

@@ -36,9 +36,8 @@ class Outbox:
         around = headers.HEADER_SIZE + (headers.TAG_SIZE if self._sealer else 0)
         body = pack_beacon(beacon, max(0, size - around))
         kind = headers.BEACON if beacon.offer.format == 1 else headers.LATER_BEACON
-        datagrams = [
-            headers.header(kind, self._session, self.seq + n) + body for n in range(copies)
-        ]
+        numbers = range(self.seq, self.seq + copies)
+        datagrams = [headers.header(kind, self._session, seq) + body for seq in numbers]
         self._add(Burst(b"".join(datagrams), len(datagrams[0])), copies)
 
     def add_work(self, work: Work, limit: int) -> int:

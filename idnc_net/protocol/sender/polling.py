@@ -15,6 +15,8 @@ _LONGEST_BACKOFF = 0.1
 # A slow source stops the sending again and again. Only so many polls in a row may follow from it,
 # which is enough to get a manifest through heavy loss.
 _STARVED_BURST = 8
+# The slowest answer sets the wait, with this margin. This share of it outlasts a round of answers.
+_MARGIN, _KEPT_A_ROUND = 1.25, 0.5
 
 
 class Polling:
@@ -22,10 +24,22 @@ class Polling:
         self._transmitter = transmitter
         self._pacer = pacer
         self._polled_at = self._starved_until = -inf
+        self._asked: set[Peer] = set()
+        self._slowest = 0.0  # of the recent answers
 
     def round_trip(self, gap: float) -> float:
         """How long answers take."""
-        return self._pacer.rtt + 1.5 * gap + _SLACK
+        return max(self._pacer.rtt + 1.5 * gap + _SLACK, min(self._slowest, _LONGEST_BACKOFF))
+
+    def note_report(self, peer: Peer, delay: float) -> None:
+        """`delay` is since the newest packet that it had heard, so a lost poll adds nothing.
+
+        Busy hosts answer late, and asking them again would make them busier still.
+        """
+        if peer in self._asked:
+            self._asked.remove(peer)
+            fading = _KEPT_A_ROUND ** (1 / max(1, len(self._pacer.pacing)))
+            self._slowest = max(self._slowest * fading, delay * _MARGIN)
 
     def due(self, gap: float) -> float:
         """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
@@ -54,5 +68,8 @@ class Polling:
         if self._transmitter.starved:
             period = self._pacer.period
             self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period
-            return self._preparing()
-        return self._transmitter.awaited() or self._pacer.pacing
+            asked = self._preparing()
+        else:
+            asked = self._transmitter.awaited() or self._pacer.pacing
+        self._asked = set(asked)
+        return asked

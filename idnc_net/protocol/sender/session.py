@@ -150,7 +150,10 @@ class Session:
         self._news = True
         if peer and packet.seq > peer.ack_number:
             peer.ack_number, self.heard_at = packet.seq, now
-            self.table.handle_ack(peer, ack, self._outbox.log.find(ack.seq), now)
+            departure = self._outbox.log.find(ack.seq)
+            self.table.handle_ack(peer, ack, departure, now)
+            if departure and ack.status:
+                self._polling.note_report(peer, now - departure.before)
 
     def _join(self, receiver_id: bytes, ack: Ack, origin: Route, now: float) -> Peer | None:
         transfer, path = self._transfer, Path(self._pacer.rate, self._packet_size)

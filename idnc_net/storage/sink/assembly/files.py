@@ -171,6 +171,8 @@ class FileAssembler(FramedAssembler):
         # Its needs are in the picture once one of them has a frame, and then repairs may start.
         if not surveying and (self._wanted or not len(chunks)):
             self._store.phase = Phase.RECEIVING
+        if not surveying and not len(chunks):
+            self._store.wanted_blocks = self._wanted_blocks
         known = self._unjudged[0].first_block if self._unjudged else catalog.end_block
         self._tell_needs(chunks, known, surveying and placer.has_own_data)
 

@@ -103,7 +103,7 @@ class Pool:
     def put_off_saving(self, now: float) -> None:
         self._next_save = now + _SAVE_AFTER
 
-    def _is_worth_saving(self, page: int, now: float) -> bool:
+    def _worth_saving(self, page: int, now: float) -> bool:
         """A page is written whole, so a few repairs in it wait for more."""
         assert self._spool
         many = self._spool.lacks(page, self._cache.pinned(page)[1]) >= self.page_blocks // 4
@@ -119,9 +119,7 @@ class Pool:
             self._next_save = now + _SAVE_AFTER / 4  # so that one job saves several
         # Repairs serve the oldest wants first, so the highest pages are needed last.
         surplus = sorted(pages)[SOFT_PAGES * 15 // 16 :] if len(pages) > SOFT_PAGES else []
-        late = [
-            page for page in self._unsaved_since if overdue and self._is_worth_saving(page, now)
-        ]
+        late = [page for page in self._unsaved_since if overdue and self._worth_saving(page, now)]
         for page in dict.fromkeys((*late, *surplus)):
             self._unsaved_since.pop(page, None)
             memory, pins = self._cache.pinned(page)
