@@ -236,7 +236,7 @@ class Commit:
         """The new file becomes a part again, so that the next attempt need not fetch it."""
         volume, backup = item.volume, self._backups.get(item.path)
         now, ours = self._output.status(item.path), item.part_status
-        if now and ours and (volume.shared or volume.native) and now.st_ino != ours.st_ino:
+        if now and ours and (volume.shared or volume.native) and now.st_ino != ours.inode:
             raise TransferError("another receiver has put its copy there")
         if backup is None:
             self._move_out(volume, item.part, item.path)

@@ -5,7 +5,7 @@ import stat
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from idnc_net.events import Notice
 from idnc_net.storage.format import records
@@ -45,6 +45,21 @@ class Policy:
         return [Notice("not_kept", "could not keep " + ", ".join(new))] if new else []
 
 
+class PartStatus(NamedTuple):
+    """What tells a part from any other file. A whole status for each would double the memory."""
+
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+    sectors: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        times = status.st_mtime_ns, status.st_ctime_ns
+        return cls(status.st_size, *times, status.st_ino, status.st_blocks)
+
+
 @dataclass(slots=True, eq=False)
 class Item:
     path: bytes
@@ -61,7 +76,7 @@ class Item:
     restampable: bool = False  # the old one has no names but those that should be this file's
     kept: bool = False  # the old one has the right content
     part: bytes = b""  # its name in staging
-    part_status: os.stat_result | None = None  # as this receiver last left the part
+    part_status: PartStatus | None = None  # as this receiver last left the part
     volume: "Volume" = field(init=False)
 
     @property

@@ -16,7 +16,7 @@ from idnc_net.storage.disk import closing
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
-from idnc_net.storage.sink.folder.items import Item, Policy, part_name
+from idnc_net.storage.sink.folder.items import Item, PartStatus, Policy, part_name
 from idnc_net.storage.sink.folder.output import Output, join, parent_of
 from idnc_net.storage.sink.folder.rehearsal import Rehearsal, folded, lookalikes
 from idnc_net.storage.sink.folder.volume import Volume
@@ -120,7 +120,7 @@ class Plan:
         if item.type != stat.S_IFDIR:
             item.part = part_name(item.path)
             if item.part in volume.staged:
-                item.part_status = volume.node(item.part).status()
+                item.part_status = PartStatus.of(volume.node(item.part).status())
         elif item.old:
             self.enter(item.path, item.old)
         else:

@@ -8,7 +8,7 @@ from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
 from idnc_net.storage.sink.folder.commit import Commit
-from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.items import Item, PartStatus
 from idnc_net.storage.sink.folder.parts import lost_part
 from idnc_net.storage.sink.folder.plan import Plan
 from idnc_net.storage.sink.folder.surplus import Doomed, Surplus
@@ -101,7 +101,8 @@ class FolderTarget(Target):
                     os.utime(descriptor, ns=(time, time))
                 except OSError:
                     pass
-            item.part_status = status = os.fstat(descriptor)
+            status = os.fstat(descriptor)
+            item.part_status = PartStatus.of(status)
         except FileNotFoundError:
             raise lost_part(self._plan, item) from None
         finally:
@@ -150,7 +151,7 @@ class FolderTarget(Target):
     def check_space(self) -> None:
         for file, descriptor in self._descriptors.open.items():
             if not self._files[file].kept:
-                self._files[file].part_status = os.fstat(descriptor)
+                self._files[file].part_status = PartStatus.of(os.fstat(descriptor))
         with self._output.exclusive:
             self._plan.check(lambda item: not item.stays)
 

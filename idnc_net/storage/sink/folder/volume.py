@@ -12,7 +12,7 @@ from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing, explained
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder.attributes import Node
-from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.items import Item, PartStatus
 from idnc_net.storage.sink.folder.output import Output, join
 from idnc_net.storage.sink.staging import SCRATCH, Staging
 from idnc_net.units import format_size
@@ -59,14 +59,14 @@ class Volume:
     def node(self, name: bytes) -> Node:
         return Node(name, self.staging.descriptor, self.staging.path)
 
-    def same_file(self, before: os.stat_result, now: os.stat_result) -> bool:
+    def same_file(self, before: PartStatus, now: os.stat_result) -> bool:
         """Whether a file was neither written nor replaced. FAT and some shares renumber theirs."""
         return (
-            before.st_size == now.st_size
-            and before.st_mtime_ns == now.st_mtime_ns
+            before.size == now.st_size
+            and before.mtime_ns == now.st_mtime_ns
             and (
-                before.st_ino == now.st_ino
-                or (not self.native and before.st_ctime_ns == now.st_ctime_ns)
+                before.inode == now.st_ino
+                or (not self.native and before.ctime_ns == now.st_ctime_ns)
             )
         )
 
@@ -90,7 +90,7 @@ class Volume:
                 size = item.allocated if holes and item.allocated is not None else item.size
                 needed += size + -size % unit
                 if item.part_status:
-                    needed -= item.part_status.st_blocks * 512
+                    needed -= item.part_status.sectors * 512
         return needed
 
     def check_space(self, items: Sequence[Item], awaited: set[bytes]) -> list[Notice]:
