@@ -6,26 +6,32 @@ import socket
 import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from idnc_net.net.sockets import LINUX, SO_RXQ_OVFL, SO_TIMESTAMPNS
-from idnc_net.protocol.contracts import Arrival, Datagrams
+from idnc_net.protocol.contracts import Arrival, Datagrams, Offsets
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
 
 # Large enough to spread a pass's fixed cost, small enough to stay in the CPU's cache.
 BATCH = 256
-# Longer than any datagram of ours. Pages that no datagram reaches are never touched.
-_SLOT = headers.MAX_DATAGRAM + 116
-_NAME, _CONTROL = 32, 64
+# Holds the longest run of merged datagrams, and is no multiple of a page, which would crowd the
+# CPU's cache. Pages that no datagram reaches are never touched.
+_SLOT = (1 << 16) + 1600
+_NAME, _CONTROL = 32, 96
+_EXTRAS = _NAME + _CONTROL
+_UDP_GRO = 104
 # NTP slews the wall clock by less than this between two batches. More is a step.
 _CLOCK_STEP_NS = 500_000
 _recvmmsg = getattr(ctypes.CDLL(None), "recvmmsg", None) if LINUX else None
 _CMSG = struct.Struct("Nii")
 _TIMESPEC = struct.Struct("ll")
+_MERGED = _CMSG.pack(socket.CMSG_LEN(4), socket.IPPROTO_UDP, _UDP_GRO)
+_SIZE_ITEM = socket.CMSG_SPACE(4)
 Ancillary = Sequence[tuple[int, int, bytes]]
 
 _MSGHDR = np.dtype(
@@ -67,6 +73,7 @@ class SocketBatch:
     buffer_size: int
     details: Callable[[int], tuple[Address, Ancillary]]
     clock: StampClock
+    full: bool  # more may be waiting
 
     def arrival(self, position: int) -> Arrival:
         origin, ancillary = self.details(position)
@@ -86,32 +93,40 @@ class Reader:
     def __init__(self) -> None:
         self._clock = StampClock()
 
+    def prepare(self, sock: socket.socket) -> None:
+        """Call before reading a socket."""
+
     def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
         messages = []
         try:
             for _ in range(BATCH):
-                messages.append(sock.recvmsg(_SLOT, _CONTROL))
+                messages.append(sock.recvmsg(headers.MAX_DATAGRAM + 1, _CONTROL))
         except OSError:
             pass  # drained, or an error that the next read will not repeat
         datagrams = [memoryview(message[0]) for message in messages]
-        return SocketBatch(
-            datagrams, buffer_size, lambda at: (messages[at][3], messages[at][1]), self._clock
-        )
+        details = [(origin, ancillary) for _, ancillary, _, origin in messages]
+        full = len(messages) == BATCH
+        return SocketBatch(datagrams, buffer_size, details.__getitem__, self._clock, full)
 
 
 class BatchReader(Reader):
-    """One recvmmsg for each batch. A batch is valid until the next read."""
+    """One recvmmsg for each batch. A batch is valid until the next read.
+
+    With UDP_GRO, a message may hold a run of datagrams that the network card has merged.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self._memory = memoryview(mmap.mmap(-1, BATCH * _SLOT, mmap.MAP_PRIVATE))
-        self._extras = np.zeros((BATCH, _NAME + _CONTROL), np.uint8)
+        self._extras = bytearray(BATCH * _EXTRAS)
+        self._words = np.frombuffer(self._extras, np.intc)
         slots = np.arange(BATCH, dtype=np.uintp)
+        self._starts = (slots * _SLOT).astype(np.uint32)
         self._vectors = np.full((BATCH, 2), _SLOT, np.uintp)
         self._vectors[:, 0] = np.frombuffer(self._memory, np.uint8).ctypes.data + slots * _SLOT
         self._messages = np.zeros(BATCH, _MMSGHDR)
         header = self._messages["header"]
-        header["name"] = self._extras.ctypes.data + slots * (_NAME + _CONTROL)
+        header["name"] = self._words.ctypes.data + slots * _EXTRAS
         header["control"] = header["name"] + _NAME
         header["vectors"] = self._vectors.ctypes.data + slots * self._vectors.strides[0]
         header["vector_count"] = 1
@@ -119,17 +134,47 @@ class BatchReader(Reader):
         self._control_lengths = header["control_length"]
         self._lengths = self._messages["length"]
         self._pointer = ctypes.c_void_p(self._messages.ctypes.data)
+        self._used = 0  # of the extras, by the last read
+        self._limit = BATCH  # as many messages as hold about a batch of datagrams
+
+    def prepare(self, sock: socket.socket) -> None:
+        with suppress(OSError):  # before Linux 5.0
+            sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
 
     def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
         assert _recvmmsg
         self._control_lengths.fill(_CONTROL)
-        count = max(0, _recvmmsg(sock.fileno(), self._pointer, BATCH, 0, None))
-        datagrams = Datagrams(self._memory, _SLOT, self._lengths[:count])
-        return SocketBatch(datagrams, buffer_size, self._details, self._clock)
+        self._extras[: self._used] = bytes(self._used)
+        count = max(0, _recvmmsg(sock.fileno(), self._pointer, self._limit, 0, None))
+        self._used = count * _EXTRAS
+        starts, lengths, full = self._starts[:count], self._lengths[:count], count == self._limit
+        if self._extras.find(_MERGED, 0, self._used) >= 0:
+            starts, lengths = self._split(starts, lengths)
+        if count:
+            self._limit = max(1, min(2 * self._limit, BATCH * count // len(starts)))
+        datagrams = Datagrams(self._memory, starts, lengths)
+        return SocketBatch(
+            datagrams, buffer_size, lambda at: self._details(starts.item(at)), self._clock, full
+        )
 
-    def _details(self, position: int) -> tuple[Address, Ancillary]:
-        extras = self._extras[position].tobytes()
-        control = extras[_NAME : _NAME + self._control_lengths.item(position)]
+    def _split(self, starts: Offsets, lengths: Offsets) -> tuple[Offsets, Offsets]:
+        """Merged datagrams have one size, but for a shorter last one."""
+        slots = np.arange(len(starts))
+        ends = slots * _EXTRAS + _NAME + self._control_lengths[slots].astype(np.intp)
+        # The kernel adds that size as the last of a message's ancillary items.
+        at = (ends - _SIZE_ITEM + _CMSG.size) // self._words.itemsize
+        merged = (self._words[at - 2] == socket.IPPROTO_UDP) & (self._words[at - 1] == _UDP_GRO)
+        sizes = np.maximum(1, np.where(merged, self._words[at], lengths))
+        counts = np.maximum(1, (lengths + sizes - 1) // sizes)
+        owners = np.repeat(slots, counts)
+        within = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]) * sizes[owners]
+        each = np.minimum(sizes[owners], lengths[owners] - within)
+        return (starts[owners] + within).astype(np.uint32), each.astype(np.uint32)
+
+    def _details(self, start: int) -> tuple[Address, Ancillary]:
+        slot = start // _SLOT
+        extras = bytes(self._extras[slot * _EXTRAS : (slot + 1) * _EXTRAS])
+        control = extras[_NAME : _NAME + self._control_lengths.item(slot)]
         return _origin(extras[:_NAME]), list(_ancillary(control))
 
 

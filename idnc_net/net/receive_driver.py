@@ -12,7 +12,7 @@ from idnc_net.events import Event
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.naps import Naps
-from idnc_net.net.reader import BATCH, make_reader
+from idnc_net.net.reader import make_reader
 from idnc_net.protocol.contracts import Batch
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
@@ -99,6 +99,8 @@ class ReceiveDriver:
             for sock in self._listeners.sockets()
         }
         self._due = set(self._buffers)
+        for sock in self._due:
+            self._reader.prepare(sock)
 
     def _read(self, sock: socket.socket) -> bool:
         """True if data is flowing."""
@@ -111,7 +113,7 @@ class ReceiveDriver:
                 ends = batch.datagrams[0], batch.datagrams[-1]
                 size = max([size, *(len(each) for each in ends if headers.carries_data(each))])
                 self._machine.handle_batch(batch, now)
-            if taken < BATCH:
+            if not batch.full:
                 break
         else:
             self._wake(sock)

@@ -187,18 +187,19 @@ cdef tuple run(Cache *cache, Batch *batch, Py_ssize_t start):
     return start + batch.taken, batch.largest, transmissions, slots, undecoded
 
 
-cdef tuple run_on_slots(Cache *cache, datagrams, Py_ssize_t start):
+cdef tuple run_on_buffer(Cache *cache, datagrams, Py_ssize_t start):
     """For `Datagrams`, which lie in one buffer and need no object each."""
     cdef const uint8_t[::1] memory = datagrams.memory
-    cdef const uint32_t[:] lengths = datagrams.lengths
-    cdef Py_ssize_t at, stride = datagrams.stride
+    cdef const uint32_t[:] starts = datagrams.starts, lengths = datagrams.lengths
+    cdef Py_ssize_t at
     cdef Batch batch
     batch.count = min(lengths.shape[0] - start, MOST_DATAGRAMS)
-    if start < 0 or stride < 0 or lengths.shape[0] * stride > memory.shape[0]:
-        raise ValueError("the datagrams do not fit their buffer")
+    if start < 0 or starts.shape[0] != lengths.shape[0]:
+        raise ValueError("each datagram needs a start and a length")
     for at in range(batch.count):
-        batch.starts[at] = &memory[(start + at) * stride]
-        batch.lengths[at] = min(<Py_ssize_t>lengths[start + at], stride)
+        batch.starts[at], batch.lengths[at] = &memory[starts[start + at]], lengths[start + at]
+        if starts[start + at] + batch.lengths[at] > memory.shape[0]:
+            raise ValueError("the datagrams do not fit their buffer")
     return run(cache, &batch, start)
 
 
@@ -245,8 +246,8 @@ def absorb(datagrams, Py_ssize_t start, tables, int64_t clock, Py_ssize_t histor
         cache.new, cache.pins = <uint8_t *>views[2].buf, <uint8_t *>views[3].buf
         cache.numbers, cache.used = <int64_t *>views[4].buf, <int64_t *>views[5].buf
         cache.hints = <uint8_t *>views[6].buf
-        if hasattr(datagrams, "stride"):
-            return run_on_slots(&cache, datagrams, start)
+        if hasattr(datagrams, "starts"):
+            return run_on_buffer(&cache, datagrams, start)
         return run_on_objects(&cache, datagrams, start)
     finally:
         for i in range(opened):

@@ -17,6 +17,7 @@ from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 from idnc_net.protocol.wire.xor_packets import Stretch
 
+Offsets = NDArray[np.uint32]
 # What a receiver with no old data needs: every chunk that is neither zeros nor a repeat.
 NEEDS_ALL = b"\x01"
 
@@ -124,10 +125,10 @@ class Arrival(NamedTuple):
 
 
 class Datagrams(Sequence[Buffer]):
-    """Datagrams in the slots of one buffer. The compiled loop needs no object for each."""
+    """Datagrams in one buffer. The compiled loop needs no object for each."""
 
-    def __init__(self, memory: memoryview, stride: int, lengths: NDArray[np.uint32]) -> None:
-        self.memory, self.stride, self.lengths = memory, stride, lengths
+    def __init__(self, memory: memoryview, starts: Offsets, lengths: Offsets) -> None:
+        self.memory, self.starts, self.lengths = memory, starts, lengths
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -141,14 +142,12 @@ class Datagrams(Sequence[Buffer]):
     def __getitem__(self, index: int | slice) -> Buffer | Sequence[Buffer]:
         if isinstance(index, slice):
             return self.views()[index]
-        length, start = self.lengths.item(index), index % len(self.lengths) * self.stride
-        return self.memory[start : start + length]
+        start = self.starts.item(index)
+        return self.memory[start : start + self.lengths.item(index)]
 
     def views(self) -> list[Buffer]:
-        starts, memory = range(0, len(self.memory), self.stride), self.memory
-        return [
-            memory[at : at + size] for at, size in zip(starts, self.lengths.tolist(), strict=False)
-        ]
+        spans = zip(self.starts.tolist(), self.lengths.tolist(), strict=True)
+        return [self.memory[start : start + length] for start, length in spans]
 
 
 class Batch(Protocol):

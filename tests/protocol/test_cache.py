@@ -49,7 +49,8 @@ def damaged(datagram, random):
 
 def in_one_buffer(datagrams):
     memory = b"".join(bytes(datagram).ljust(100) for datagram in datagrams)
-    return Datagrams(memoryview(memory), 100, np.array(list(map(len, datagrams)), np.uint32))
+    starts = 100 * np.arange(len(datagrams), dtype=np.uint32)
+    return Datagrams(memoryview(memory), starts, np.array(list(map(len, datagrams)), np.uint32))
 
 
 def replay(absorb, datagrams, slots):
