@@ -17,6 +17,7 @@ def test_a_lull_in_a_fast_flow_does_not_start_a_nap_that_fills_the_window():
 
 
 def test_a_slow_flow_gets_the_nap_that_is_wanted_and_a_small_buffer_none():
-    assert flowing(1000).length(0.1, BUFFER) == 0.1
+    assert flowing(1000).length(0.05, BUFFER) == 0.05
+    assert len({flowing(1000).length(0.2, BUFFER) for _ in range(9)}) > 1
     assert flowing(1000).length(60, BUFFER) < 1
     assert flowing(100_000).length(0.1, 400_000) == 0
