@@ -27,8 +27,13 @@ class Decoder:
 
     def take(self, absorbed: Absorbed, datagrams: Sequence[Buffer]) -> None:
         """Keep what the cache has gained, and try what it could not decode against the store."""
+        self._take_slots(absorbed.slots)
+        for position, names in absorbed.undecoded:
+            self._decode(names, datagrams[position][-self._size :])
+
+    def _take_slots(self, slots: list[int]) -> None:
         cache, note_pinned = self._cache, self._store.note_pinned
-        for slot in absorbed.slots:
+        for slot in slots:
             page, others = cache.tables.numbers[slot], True
             if note_pinned and page * cache.page_blocks >= self._data_start:
                 count, others = cache.pin_wanted(slot, self._store.blocks)
@@ -36,8 +41,6 @@ class Decoder:
                 note_pinned(page)
             if others:
                 self._take_page(*cache.take_new(slot))
-        for position, names in absorbed.undecoded:
-            self._decode(names, datagrams[position][-self._size :])
 
     def _take_page(self, first: int, flags: bytes) -> None:
         count = len(flags)
@@ -57,7 +60,7 @@ class Decoder:
         if len(missing) == 1:
             with suppress(Unreadable):
                 parts = [self._held(block) for block in names if block != missing[0]]
-                self.keep(missing[0], xor_blocks([payload, *parts]))
+                self.keep(missing[0], xor_blocks([payload, *parts]), [0])
 
     def _held(self, block: int) -> Buffer:
         return self._cache.get(block, 1) or self._side.get(block) or self._store.read(block)
@@ -77,19 +80,9 @@ class Decoder:
                     data[(block - first) * size : (block - first + 1) * size] = self._held(block)
         return data
 
-    def keep(self, block: int, data: Buffer) -> None:
-        """Take a block that has been decoded."""
-        state = self._store.blocks.get(block)
-        if state == HAS or not self._cache.put(block, data):
-            return
-        if state == WANTS and self._store.note_pinned and block >= self._data_start:
-            page, within = divmod(block, self._cache.page_blocks)
-            self._cache.pin(page, within, within + 1)
-            self._store.blocks.fill(block, block + 1, HAS)
-            self._store.note_pinned(page)
-            self.received += 1
-        else:
-            self._keep(state, block, 1)
+    def keep(self, first: int, data: Buffer, offsets: Sequence[int]) -> None:
+        """Take the blocks that have been decoded, at these offsets from `first` in `data`."""
+        self._take_slots(self._cache.add_new(first, data, offsets))
 
     def _keep(self, state: int, first: int, count: int) -> None:
         data = self._cache.get(first, count)

@@ -27,7 +27,7 @@ class Held(Protocol):
     def read(self, first: int, count: int) -> Buffer:
         """A copy, with anything in the place of blocks that are not held."""
 
-    def keep(self, block: int, data: Buffer) -> None: ...
+    def keep(self, first: int, data: Buffer, offsets: Sequence[int]) -> None: ...
 
 
 class _Group:
@@ -119,10 +119,9 @@ class LinearDecoder:
                 self._solve(first, group)
 
     def _solve(self, first: int, group: _Group) -> None:
-        size, blocks = self._size, memoryview(self._held.read(first, len(group.states)))
+        blocks = memoryview(self._held.read(first, len(group.states)))
         blocks = memoryview(bytearray(blocks)) if blocks.readonly else blocks
-        for column in group.equations.solve(blocks):
-            self._held.keep(first + column, blocks[column * size : (column + 1) * size])
+        self._held.keep(first, blocks, group.equations.solve(blocks))
 
     def distrust(self) -> None:
         """A hash has failed, and a row may be the cause."""

@@ -43,7 +43,8 @@ MAX_DATAGRAM = MAX_BLOCK_SIZE + BLOCK_OVERHEAD
 _DATA_FIELDS = np.dtype([("prefix", "V12"), ("high", ">u8"), ("low", ">u4")])
 # What precedes a linear row: the group's first block in two parts, its width, and the row's seed.
 _ROW_FIELDS = struct.Struct(">HIHI")
-_SEED_AT = HEADER_SIZE + 8
+# The same from the start of the packet: up to the session, the transmission, the group, the seed.
+_ROW_HEAD = struct.Struct(">12s6s8sI")
 
 
 class Malformed(Exception):
@@ -168,15 +169,15 @@ def unpack_rows(
 ) -> tuple[list[int], list[Row]]:
     """The transmission numbers and rows of the linear packet at `start`, and more of its group."""
     first = datagrams[start]
-    kind, group = bytes(first[:12]), bytes(first[HEADER_SIZE:_SEED_AT])
+    block, width, _, _ = unpack_row(first[HEADER_SIZE:], block_size)
+    expected, length = _ROW_HEAD.unpack_from(first)[::2], len(first)
     transmissions, rows = [], []
     for position in range(start, len(datagrams)):
         datagram = datagrams[position]
-        head = bytes(datagram[:_SEED_AT])
-        if len(datagram) != len(first) or not (head.startswith(kind) and head.endswith(group)):
+        if len(datagram) != length or (head := _ROW_HEAD.unpack_from(datagram))[::2] != expected:
             break
-        transmissions.append(int.from_bytes(head[12:HEADER_SIZE]))
-        rows.append(unpack_row(datagram[HEADER_SIZE:], block_size))
+        transmissions.append(int.from_bytes(head[1]))
+        rows.append(Row(block, width, head[3], datagram[-block_size:]))
     return transmissions, rows
 
 

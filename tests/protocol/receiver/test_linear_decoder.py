@@ -33,9 +33,10 @@ class Copy:
             for block in range(first, first + count)
         )
 
-    def keep(self, block, data):
-        assert data == DATA[block * SIZE :][:SIZE]
-        self.set([block], HAS)
+    def keep(self, first, data, offsets):
+        for offset in offsets:
+            assert data[offset * SIZE :][:SIZE] == DATA[(first + offset) * SIZE :][:SIZE]
+            self.set([first + offset], HAS)
 
     def hear(self, *seeds, first=START, width=GROUP):
         rows = linear.encode(DATA[first * SIZE :][: width * SIZE], SIZE, seeds)
