@@ -84,6 +84,7 @@ class ReceiverMachine:
         self._remembered: dict[bytes, float] = {}  # until when each is ignored
         self._events: list[Event] = []
         self._noticed: dict[str, float] = {}
+        self._idle_gap = 0.0  # a large group's beacons go on for the others
         # Far above any real rate of new transfers.
         self._joins = TokenBucket(per_second=100, burst=200)
         self._failures = TokenBucket(per_second=0.2, burst=50)  # each failure is a line in the log
@@ -101,7 +102,7 @@ class ReceiverMachine:
     @property
     def gap(self) -> float:
         """No sender wants ACKs more often than this, so reads need not come more often either."""
-        return min([each.gap for each in self._sessions.values()] or [_IDLE_LEEWAY])
+        return min([each.gap for each in self._sessions.values()] or [self._idle_gap])
 
     def leeway(self, rate: float, now: float) -> float:
         """How long data may wait unread, while `rate` packets come each second."""
@@ -263,6 +264,7 @@ class ReceiverMachine:
 
     def _discard(self, reception: Reception, now: float) -> None:
         del self._sessions[reception.session]
+        self._idle_gap = min(reception.widest_gap, _IDLE_LEEWAY)
         reception.closed = True
         if self._sealer:
             self._sealer.forget(reception.session, reception.id)

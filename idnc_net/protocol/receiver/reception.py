@@ -77,6 +77,7 @@ class Reception:
         self.closed = False
         self.dismissed = False  # the sender needs nothing more from us
         self.forgotten = False  # by the sender, so joining again is worth it
+        self.widest_gap = beacon.gap
         self.buffer_share = 0  # bytes of the socket's buffer that this transfer may fill
         self._policy = policy
         self._emit = emit
@@ -172,7 +173,7 @@ class Reception:
         newest = self._arrivals.note(packet.seq, 1, now)
         if newest:
             self._feedback.follow(beacon)
-            self._group_end = beacon.group_end
+            self._group_end, self.widest_gap = beacon.group_end, max(self.widest_gap, beacon.gap)
             if beacon.poll or self.id in beacon.ask or not self.running:
                 self._feedback.answer(now)
         if self.phase == Phase.JOINING and self.id in beacon.welcome:
