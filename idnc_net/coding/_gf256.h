@@ -37,28 +37,39 @@ static void gf_plain(uint8_t *out, const uint8_t *factors, const uint8_t *blocks
 
 #define GF_TILE 16 /* blocks read together: 16 packets' worth stay in the first-level cache */
 #define GF_BAND 4  /* rows summed together: each loaded vector serves all, from registers */
+#define GF_PAIR 2  /* vectors of a row taken together: each loaded factor serves both */
 
 /* Read from offset n, a mask that keeps the last n of 32 bytes. */
 static uint8_t gf_tail_mask[64];
 
 /* The last vector of a row overlaps the one before it, and a mask drops the overlap. */
 #define GF_KERNEL(name, target, vector, times)                                                    \
+    target __attribute__((always_inline)) static inline void name##_sum(                         \
+        uint8_t *out, const uint8_t *factors, const uint8_t *blocks, const size_t rows,           \
+        size_t tile, size_t count, size_t size, const size_t vectors, size_t fresh)               \
+    {                                                                                             \
+        vector sums[GF_BAND][GF_PAIR] = {{{0}}};                                                  \
+        vector mask = *(const vector *)(gf_tail_mask + 32 - sizeof(vector) + fresh);              \
+        for (size_t block = 0; block < tile; block++, blocks += size)                             \
+            for (size_t row = 0; row < rows; row++)                                               \
+                for (size_t i = 0; i < vectors; i++)                                              \
+                    sums[row][i] ^= times(factors[row * count + block], ((vector *)blocks)[i]);   \
+        for (size_t row = 0; row < rows; row++)                                                   \
+            for (size_t i = 0; i < vectors; i++)                                                  \
+                ((vector *)(out + row * size))[i] ^= sums[row][i] & mask;                         \
+    }                                                                                             \
     target __attribute__((always_inline)) static inline void name##_band(                        \
         uint8_t *out, const uint8_t *factors, const uint8_t *blocks, const size_t rows,           \
         size_t tile, size_t count, size_t size)                                                   \
     {                                                                                             \
-        for (size_t done = 0; done < size; done += sizeof(vector)) {                              \
+        size_t done = 0;                                                                          \
+        for (; done + GF_PAIR * sizeof(vector) <= size; done += GF_PAIR * sizeof(vector))         \
+            name##_sum(out + done, factors, blocks + done, rows, tile, count, size, GF_PAIR,      \
+                       sizeof(vector));                                                           \
+        for (; done < size; done += sizeof(vector)) {                                             \
             size_t fresh = size - done < sizeof(vector) ? size - done : sizeof(vector);           \
             size_t at = done + fresh - sizeof(vector);                                            \
-            vector sums[GF_BAND] = {{0}};                                                         \
-            vector mask = *(const vector *)(gf_tail_mask + 32 - sizeof(vector) + fresh);          \
-            for (size_t block = 0; block < tile; block++) {                                       \
-                vector in = *(const vector *)(blocks + block * size + at);                        \
-                for (size_t row = 0; row < rows; row++)                                           \
-                    sums[row] ^= times(factors[row * count + block], in);                         \
-            }                                                                                     \
-            for (size_t row = 0; row < rows; row++)                                               \
-                *(vector *)(out + row * size + at) ^= sums[row] & mask;                           \
+            name##_sum(out + at, factors, blocks + at, rows, tile, count, size, 1, fresh);        \
         }                                                                                         \
     }                                                                                             \
     target static void name(uint8_t *out, const uint8_t *factors, const uint8_t *blocks,          \

@@ -3,20 +3,21 @@
 #define VECTOR NAMED(vector)
 typedef uint32_t VECTOR __attribute__((vector_size(4 * LANES)));
 
-/* Rows of LANES words become columns. */
+/* Rows of LANES words become columns. Moves within four words are the cheap ones, so two steps
+ * transpose each square of four, and the others swap whole squares. */
 TARGET static inline void NAMED(transpose)(VECTOR *rows) {
-    VECTOR low, high, next[LANES];
-    UNROLLED for (int i = 0; i < LANES; i++) {
-        low[i] = i / 2 + i % 2 * LANES;
-        high[i] = i / 2 + i % 2 * LANES + LANES / 2;
-    }
-    UNROLLED for (int width = 1; width < LANES; width *= 2) {
-        UNROLLED for (int i = 0; i < LANES / 2; i++) {
-            next[2 * i] = __builtin_shuffle(rows[i], rows[i + LANES / 2], low);
-            next[2 * i + 1] = __builtin_shuffle(rows[i], rows[i + LANES / 2], high);
-        }
-        UNROLLED for (int i = 0; i < LANES; i++) rows[i] = next[i];
-    }
+    EXCHANGE(rows, 2, INTERLEAVED, 2);
+    EXCHANGE(rows, 1, INTERLEAVED, 2);
+    EXCHANGE(rows, 4, SWAPPED, 4);
+    EXCHANGE(rows, 8, SWAPPED, 8);
+}
+
+/* AVX2 cannot rotate words, but moves whole bytes in one instruction. */
+TARGET static inline VECTOR NAMED(turn)(VECTOR words, const int bits) {
+    if (LANES != 8 || bits % 8) return ROTATED(words, bits);
+    typedef uint8_t Bytes __attribute__((vector_size(4 * LANES)));
+    VECTOR order = 0x03020100 + 0x04040404 * (VECTOR){LANE_NUMBERS};
+    return (VECTOR)__builtin_shuffle((Bytes)words, (Bytes)ROTATED(order, bits));
 }
 
 TARGET static void NAMED(compress)(const Input *inputs, int count) {
@@ -65,4 +66,5 @@ TARGET static void NAMED(compress)(const Input *inputs, int count) {
 #undef VECTOR
 #undef NAMED
 #undef TARGET
+#undef LANE_NUMBERS
 #undef LANES

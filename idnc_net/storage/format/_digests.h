@@ -36,23 +36,39 @@ static const uint8_t ORDER[7][16] = {
 };
 
 #define UNROLLED _Pragma("GCC unroll 16")
-#define TURN(x, bits) ((x) >> (bits) | (x) << (32 - (bits)))
+/* Where lane i of a shuffle comes from. Lanes from LANES on are the second row's. */
+#define INTERLEAVED(i, apart) (i / 4 * 4 + i % 4 / 2 + i % 2 * LANES)
+#define SWAPPED(i, apart) (i + (i & apart) / apart * (LANES - apart))
+/* Only orders that are constant expressions become single instructions. */
+#define EXCHANGE(rows, apart, from, further) \
+    UNROLLED for (int row = 0; row + apart < LANES; row++) { \
+        if (row & apart) continue; \
+        VECTOR one = rows[row], other = rows[row + apart]; \
+        VECTOR order = from(((VECTOR){LANE_NUMBERS}), apart); \
+        rows[row] = __builtin_shuffle(one, other, order); \
+        rows[row + apart] = __builtin_shuffle(one, other, order + further); \
+    }
+#define ROTATED(x, bits) ((x) >> (bits) | (x) << (32 - (bits)))
+#define TURN NAMED(turn)
 #define MIX(a, b, c, d, x, y) \
     (a += b + x, d = TURN(d ^ a, 16), c += d, b = TURN(b ^ c, 12), \
      a += b + y, d = TURN(d ^ a, 8), c += d, b = TURN(b ^ c, 7))
 
 #define LANES 4
+#define LANE_NUMBERS 0, 1, 2, 3
 #define TARGET
 #define NAMED(name) name##_4
 #include "_digest_lanes.h"
 
 #ifdef __x86_64__
 #define LANES 8
+#define LANE_NUMBERS 0, 1, 2, 3, 4, 5, 6, 7
 #define TARGET __attribute__((target("avx2")))
 #define NAMED(name) name##_8
 #include "_digest_lanes.h"
 
 #define LANES 16
+#define LANE_NUMBERS 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
 #define TARGET __attribute__((target("avx512f")))
 #define NAMED(name) name##_16
 #include "_digest_lanes.h"
