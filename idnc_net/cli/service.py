@@ -1,6 +1,7 @@
 """Runs a command's coroutine on uvloop: signals, and the readiness notice for systemd."""
 
 import asyncio
+import ctypes
 import os
 import signal
 import socket
@@ -12,6 +13,16 @@ import uvloop
 
 from idnc_net.cli.common import EXIT_INTERRUPTED, EXIT_OK
 
+# glibc's settings. Blocks up to the first size come from the heap, which keeps the second size free.
+_MMAP_THRESHOLD, _TRIM_THRESHOLD = (-3, 8 << 20), (-1, 16 << 20)
+
+
+def _keep_freed_memory() -> None:
+    """By default, the memory of most frames goes back to the kernel and is faulted in again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(*_MMAP_THRESHOLD)
+        mallopt(*_TRIM_THRESHOLD)
+
 
 def notify(state: str) -> None:
     if path := os.environ.get("NOTIFY_SOCKET"):
@@ -22,6 +33,7 @@ def notify(state: str) -> None:
 
 def serve(body: Callable[[], Coroutine[Any, Any, int]], *, daemon: Callable[[], bool]) -> int:
     """SIGTERM is how a daemon normally ends. Anything else that is stopped was interrupted."""
+    _keep_freed_memory()
     terminated = False
 
     async def main() -> int:

@@ -192,14 +192,16 @@ class FileAssembler(FramedAssembler):
             self._whole.append(frame)
 
     def _job(self, frames: list[Frame], saving: Saving) -> list[tuple[Frame, bool]]:
-        results = []
-        for frame in frames:
-            if data := self._unpack(frame):
-                self._placer.place(frame, data)
-            results.append((frame, data is not None))
+        results = [(frame, self._place(frame)) for frame in frames]
         self._save(saving)
         self._placer.step()
         return results
+
+    def _place(self, frame: Frame) -> bool:
+        """False if it is damaged."""
+        if data := self._unpack(frame):
+            self._placer.place(frame, data)
+        return data is not None
 
     def _save(self, saving: Saving) -> None:
         for page in saving:
