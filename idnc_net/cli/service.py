@@ -13,7 +13,7 @@ import uvloop
 
 from idnc_net.cli.common import EXIT_INTERRUPTED, EXIT_OK
 
-# glibc's settings. Blocks up to the first size come from the heap, which keeps the second size free.
+# For glibc: blocks up to the first size come from the heap, which keeps the second size free.
 _MMAP_THRESHOLD, _TRIM_THRESHOLD = (-3, 8 << 20), (-1, 16 << 20)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
 
 
 cdef extern from "_gf256.h" nogil:
@@ -58,31 +59,54 @@ def multiply_add(
             kernel(&out[0, 0], &factors[0, 0], &blocks[0, 0], rows, count, size)
 
 
-def eliminate(uint8_t[:, ::1] basis, int64_t[::1] pivots, Py_ssize_t rank):
-    cdef Py_ssize_t unknowns = pivots.shape[0], size = basis.shape[1], at, pivot = 0
-    if not 0 <= rank < unknowns <= min(size, basis.shape[0]):
+def eliminate(
+    uint8_t[:, ::1] basis, int64_t[::1] pivots, Py_ssize_t rank, const uint8_t[:, ::1] equations
+):
+    cdef Py_ssize_t unknowns = pivots.shape[0], at
+    cdef uint8_t *row
+    shapes = basis.shape[0], basis.shape[1], equations.shape[1]
+    if not 0 <= rank <= unknowns or shapes != (unknowns, 2 * unknowns, unknowns):
         raise ValueError("the shapes of the matrices do not fit")
     for at in range(rank):
         if not 0 <= pivots[at] < unknowns:
             raise ValueError("a pivot lies outside the matrix")
-    cdef uint8_t *row = &basis[rank, 0]
-    cdef const uint8_t *scaled
-    cdef uint8_t *factors = <uint8_t *>malloc(unknowns)
+    cdef uint8_t *factors = <uint8_t *>malloc(unknowns + 1)
     if not factors:
         raise MemoryError
-    with nogil:
-        for at in range(rank):
-            factors[at] = row[pivots[at]]
-        kernel(row, factors, &basis[0, 0], 1, rank, size)
-        while pivot < unknowns and not row[pivot]:
-            pivot += 1
-        if pivot < unknowns:
-            pivots[rank] = pivot
-            scaled = gf_product[gf_inverse[row[pivot]]]
-            for at in range(size):
-                row[at] = scaled[row[at]]
-            for at in range(rank):
-                factors[at] = basis[at, pivot]
-            kernel(&basis[0, 0], factors, row, rank, 1, size)
+    useful = []
+    try:
+        for at in range(equations.shape[0]):
+            if rank == unknowns:
+                break
+            row = &basis[rank, 0]
+            memcpy(row, &equations[at, 0], unknowns)
+            memset(row + unknowns, 0, unknowns)
+            row[unknowns + rank] = 1
+            if reduce_row(&basis[0, 0], &pivots[0], unknowns, rank, factors):
+                useful.append(at)
+                rank += 1
+    finally:
         free(factors)
-    return pivot < unknowns
+    return useful
+
+
+cdef bint reduce_row(
+    uint8_t *basis, int64_t *pivots, Py_ssize_t unknowns, Py_ssize_t rank, uint8_t *factors
+) noexcept nogil:
+    cdef Py_ssize_t size = 2 * unknowns, at, pivot = 0
+    cdef uint8_t *row = basis + rank * size
+    for at in range(rank):
+        factors[at] = row[pivots[at]]
+    kernel(row, factors, basis, 1, rank, size)
+    while pivot < unknowns and not row[pivot]:
+        pivot += 1
+    if pivot == unknowns:
+        return False
+    pivots[rank] = pivot
+    cdef const uint8_t *scaled = gf_product[gf_inverse[row[pivot]]]
+    for at in range(size):
+        row[at] = scaled[row[at]]
+    for at in range(rank):
+        factors[at] = basis[at * size + pivot]
+    kernel(basis, factors, row, rank, 1, size)
+    return True

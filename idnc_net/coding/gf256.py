@@ -42,11 +42,24 @@ def multiply_add(out: Matrix, factors: Matrix, blocks: Matrix) -> None:
     out ^= sums.T
 
 
-def eliminate(basis: Matrix, pivots: NDArray[np.int64], rank: int) -> bool:
-    """Take row `rank` into the reduced echelon form above it. False if it depends on that.
+def eliminate(basis: Matrix, pivots: NDArray[np.int64], rank: int, equations: Matrix) -> list[int]:
+    """Add equations to the `rank` rows of a reduced echelon form. Returns those that were new.
 
-    Pivots are sought in the first `len(pivots)` columns. The others only follow along.
+    The right half of `basis` records how each row is made from the equations that were new.
     """
+    unknowns, useful = len(pivots), []
+    for at, equation in enumerate(equations):
+        if rank == unknowns:
+            break
+        basis[rank, :unknowns], basis[rank, unknowns:] = equation, 0
+        basis[rank, unknowns + rank] = 1
+        if _reduce_row(basis, pivots, rank):
+            useful.append(at)
+            rank += 1
+    return useful
+
+
+def _reduce_row(basis: Matrix, pivots: NDArray[np.int64], rank: int) -> bool:
     above, row = basis[:rank], basis[rank : rank + 1]
     multiply_add(row, row[:, pivots[:rank]], above)
     candidates = np.flatnonzero(row[0, : len(pivots)])

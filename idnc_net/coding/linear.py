@@ -59,45 +59,39 @@ class Decoder:
         self._payloads = bytearray()
         self._late_blocks: dict[int, int] = {}  # equation: column
 
-    def add_row(self, seed: int, width: int, payload: Buffer | Matrix) -> bool:
-        """Keep a row over the first `width` columns, unless it tells nothing new."""
+    def add_rows(self, seeds: Sequence[int], width: int, payloads: Sequence[Buffer]) -> int:
+        """Keep and count those rows over the first `width` columns that tell something new."""
         _check_width(width)
-        if len(payload) != self._block_size:
+        if len(payloads) != len(seeds) or set(map(len, payloads)) - {self._block_size}:
             raise ValueError("a repair row is as long as a block")
         if not self.lacking:
-            return False
-        factors = field.coefficients(np.array([seed], np.uint32), self._columns)[0]
+            return 0
+        factors = field.coefficients(np.array(seeds, np.uint32), self._columns)
         if width <= self._columns[-1]:
-            factors[self._columns >= width] = 0
-        equation = self._add(factors)
-        if equation is not None:
-            self._rows[equation] = seed, width
-            self._payloads += memoryview(payload)  # type: ignore[arg-type]
-        return equation is not None
+            factors[:, self._columns >= width] = 0
+        useful = self._add(factors)
+        for equation, at in useful:
+            self._rows[equation] = seeds[at], width
+            self._payloads += payloads[at]
+        return len(useful)
 
     def add_block(self, column: int) -> bool:
         """Note that a missing block is now held. False if the rows already determined it."""
         position = self._holes.pop(column, None)
         if position is None or not self.lacking:
             return False
-        factors = np.zeros(len(self._columns), np.uint8)
-        factors[position] = 1
-        equation = self._add(factors)
-        if equation is not None:
-            self._late_blocks[equation] = column
-        return equation is not None
+        factors = np.zeros((1, len(self._columns)), np.uint8)
+        factors[0, position] = 1
+        useful = self._add(factors)
+        self._late_blocks.update((equation, column) for equation, _ in useful)
+        return bool(useful)
 
-    def _add(self, factors: Matrix) -> int | None:
-        count = len(factors)
-        rank = count - self.lacking
-        row = self._basis[rank]
-        row[:count] = factors
-        row[count + rank] = 1
-        if not field.eliminate(self._basis, self._pivots, rank):
-            row[:] = 0
-            return None
-        self.lacking -= 1
-        return rank
+    def _add(self, factors: Matrix) -> list[tuple[int, int]]:
+        """For each row of `factors` that tells something new, its equation and its position."""
+        rank = len(self._columns) - self.lacking
+        useful = field.eliminate(self._basis, self._pivots, rank, factors)
+        self.lacking -= len(useful)
+        return list(enumerate(useful, rank))
 
     def solve(self, blocks: Buffer | Matrix) -> list[int]:
         """Fill the holes among the group's blocks in place, and return their columns."""

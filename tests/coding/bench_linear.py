@@ -31,8 +31,7 @@ def measure(width):
 
     def decode():
         decoder = linear.Decoder(holes, BLOCK_SIZE)
-        for seed, row in zip(seeds, rows, strict=True):
-            decoder.add_row(seed, width, row)
+        decoder.add_rows(seeds, width, [row.data for row in rows])
         decoder.solve(damaged)
 
     encoding = speed(lambda: linear.encode(group, BLOCK_SIZE, seeds), group.size)

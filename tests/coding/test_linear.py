@@ -71,12 +71,15 @@ def test_coefficients_follow_the_written_rule(field):
 
 def test_the_rank_is_that_of_galois(field, oracle):
     rows = noise(4, 12, 6) % 2 * noise(5, 12, 1)  # few directions, so that many are dependent
-    basis, pivots, rank = np.zeros((6, 6), np.uint8), np.zeros(6, np.int64), 0
+    basis, pivots, rank = np.zeros((6, 12), np.uint8), np.zeros(6, np.int64), 0
     rows[:, 5] = rows[:, 0]
-    for count, row in enumerate(rows, 1):
-        basis[rank] = row
-        rank += field.eliminate(basis, pivots, rank)
+    useful = []
+    for count in range(3, 13, 3):
+        new = field.eliminate(basis, pivots, rank, rows[count - 3 : count])
+        useful, rank = useful + [count - 3 + at for at in new], rank + len(new)
         assert rank == np.linalg.matrix_rank(oracle(rows[:count]))
+    made = oracle(basis[:rank, 6 : 6 + rank]) @ oracle(rows[useful])
+    assert made.tolist() == basis[:rank, :6].tolist()
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -94,9 +97,9 @@ def test_any_mix_of_rows_and_late_blocks_gives_the_group_back(seed):
             useful = decoder.add_block(column)
         else:
             name, covered = dice.getrandbits(32), dice.choice([width, dice.randint(1, width)])
-            row = encode(group[:covered], size, [name])[0]
-            useful = decoder.add_row(name, covered, row)
-            assert not decoder.add_row(name, covered, row)
+            row = encode(group[:covered], size, [name]).tobytes()
+            useful = decoder.add_rows([name, name], covered, [row, row])
+            assert useful <= 1 and not decoder.add_rows([name], covered, [row])
         assert decoder.lacking == before - useful
     damaged = group.copy()
     damaged[list(holes)] = 0xA5
@@ -108,7 +111,7 @@ def test_any_mix_of_rows_and_late_blocks_gives_the_group_back(seed):
 def test_consecutive_seeds_are_as_independent_as_random_rows():
     def fails(trial):
         decoder = Decoder(range(3), 1)
-        return not all(decoder.add_row(3 * trial + n, 3, b"x") for n in range(3))
+        return decoder.add_rows(range(3 * trial, 3 * trial + 3), 3, [b"x"] * 3) < 3
 
     assert 1 <= sum(map(fails, range(1500))) <= 14  # 1 in 255 is 6
 
@@ -120,13 +123,14 @@ def test_what_does_not_fit_is_refused(field):
         lambda: encode(b"", 4, [0]),
         lambda: Decoder([MAX_WIDTH], 4),
         lambda: Decoder([-1], 4),
-        lambda: decoder.add_row(0, MAX_WIDTH + 1, bytes(4)),
-        lambda: decoder.add_row(0, 6, bytes(5)),
+        lambda: decoder.add_rows([0], MAX_WIDTH + 1, [bytes(4)]),
+        lambda: decoder.add_rows([0], 6, [bytes(5)]),
+        lambda: decoder.add_rows([0, 1], 6, [bytes(4)]),
         lambda: decoder.solve(bytearray(24)),
         lambda: field.multiply_add(noise(0, 2, 8), noise(0, 2, 3), noise(0, 4, 8)),
     ):
         with pytest.raises(ValueError):
             call()
-    assert decoder.add_row(0, 8, bytes(4)) and decoder.add_row(1, 8, bytes(4))
+    assert decoder.add_rows([0, 1], 8, [bytes(4)] * 2) == 2
     with pytest.raises(ValueError, match="narrower"):
         decoder.solve(bytearray(24))

@@ -180,8 +180,10 @@ def _journal(choices: Choices) -> None:
 
 def _row(choices: Choices) -> None:
     with suppress(Malformed):
-        row = headers.unpack_row(_encoding(choices, choices.take(12) + b"xy"), 2)
-        require(len(row.payload) == 2 and row.first < headers.NUMBER_LIMIT, "a bad row passed")
+        body = _encoding(choices, choices.take(12) + b"xy")
+        _, rows = headers.unpack_rows([headers.header(headers.LINEAR, bytes(8), 0) + body], 0, 2)
+        sound = list(map(len, rows.payloads)) == [2] and rows.first < headers.NUMBER_LIMIT
+        require(sound, "a bad row passed")
         reached.add("row")
 
 

@@ -65,7 +65,7 @@ class Stripe:
         decoder, useful = self._decoders[group], True
         if index < self.name.blocks:
             decoder.add_block(index // self._groups)
-        elif useful := decoder.add_row(index, self._width(group), payload):
+        elif useful := bool(decoder.add_rows([index], self._width(group), [payload])):
             self._rows[group][index] = bytes(payload)
         self._lacking[group] = decoder.lacking
         return useful
@@ -106,8 +106,8 @@ class Stripe:
 
     def _start_decoder(self, group: int, missing: NDArray[np.bool_]) -> Decoder:
         decoder = Decoder(np.flatnonzero(missing).tolist(), self._size)
-        for index, payload in self._rows[group].items():
-            decoder.add_row(index, len(missing), payload)
+        rows = self._rows[group]
+        decoder.add_rows(list(rows), len(missing), list(rows.values()))
         return decoder
 
     def records(self, count: int) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from idnc_net.coding import linear
 from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
 from idnc_net.protocol.contracts import Unreadable
-from idnc_net.protocol.wire.headers import Buffer, Malformed, Row
+from idnc_net.protocol.wire.headers import Buffer, Combinations, Malformed
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.protocol.wire.report import MAX_COUNTS, Count
 
@@ -67,9 +67,8 @@ class LinearDecoder:
     def group_start(self, block: int) -> int:
         return block if block < self._start else block - (block - self._start) % self._width
 
-    def take(self, rows: Sequence[Row]) -> None:
-        """Rows of one group and width."""
-        first, width = rows[0].first, rows[0].width
+    def take(self, rows: Combinations) -> None:
+        first, width, seeds, payloads = rows
         inside = self._start <= first < first + width <= self._limit
         if not inside or width > self._width or first != self.group_start(first):
             raise Malformed("a row of no group")
@@ -77,8 +76,7 @@ class LinearDecoder:
         if group is None or len(group.states) != width:
             group = self._open(first, bytes(self._blocks.states(first, width)))
         if group:
-            for row in rows:
-                group.equations.add_row(row.seed, width, row.payload)
+            group.equations.add_rows(seeds, width, payloads)
             if not group.equations.lacking:
                 self._tend(first, group)
 

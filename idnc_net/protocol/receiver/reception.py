@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
+from idnc_net.protocol.absorbing import Runs
 from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Arrival, Store
 from idnc_net.protocol.receiver.arrivals import Arrivals
@@ -138,18 +139,12 @@ class Reception:
         absorbed = self._cache.absorb(datagrams, start)
         if absorbed.end == start:
             raise Malformed("a bad data packet")
-        self._largest = max(self._largest, absorbed.largest + tag)
-        self._data_packets += absorbed.end - start
-        self._feedback.note_data()
         if self._decoder and CONDUCT[self.phase].takes_blocks:
             try:
                 self._decoder.take(absorbed, datagrams)
             except TransferError as error:
                 self.fail(str(error))
-        note, highest = self._arrivals.note, self._arrivals.highest
-        for first, count in absorbed.transmissions:
-            note(first, count, now)
-        return absorbed.end, self._arrivals.highest > highest
+        return absorbed.end, self._note_data(absorbed.transmissions, absorbed.largest + tag, now)
 
     def _handle_rows(
         self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
@@ -160,13 +155,18 @@ class Reception:
                 self._linear.take(rows)
             except TransferError as error:
                 self.fail(str(error))
-        self._largest = max(self._largest, len(datagrams[start]) + tag)
-        self._data_packets += len(rows)
+        size = len(datagrams[start]) + tag
+        return start + len(rows.seeds), self._note_data(transmissions, size, now)
+
+    def _note_data(self, transmissions: Runs, largest: int, now: float) -> bool:
+        """True if the newest packet so far is among them."""
+        self._largest = max(self._largest, largest)
         self._feedback.note_data()
-        highest = self._arrivals.highest
-        for seq in transmissions:
-            self._arrivals.note(seq, 1, now)
-        return start + len(rows), self._arrivals.highest > highest
+        note, highest = self._arrivals.note, self._arrivals.highest
+        for first, count in transmissions:
+            self._data_packets += count
+            note(first, count, now)
+        return self._arrivals.highest > highest
 
     def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
         self._largest = max(self._largest, size)

@@ -69,13 +69,13 @@ class Packet(NamedTuple):
     body: Buffer
 
 
-class Row(NamedTuple):
-    """A random linear combination of the `width` blocks from `first`."""
+class Combinations(NamedTuple):
+    """Random linear combinations of the `width` blocks from `first`."""
 
     first: int
     width: int
-    seed: int
-    payload: Buffer
+    seeds: list[int]
+    payloads: list[Buffer]
 
 
 def header(kind: int, session: bytes, seq: int) -> bytes:
@@ -157,27 +157,31 @@ def pack_linear(session: bytes, seq: int, rows: Rows) -> Burst:
     return Burst(packets.reshape(-1).data, packets.shape[1])
 
 
-def unpack_row(body: Buffer, block_size: int) -> Row:
-    if len(body) != _ROW_FIELDS.size + block_size:
-        raise Malformed("a row of the wrong length")
-    high, low, width, seed = _ROW_FIELDS.unpack_from(body)
-    return Row(high << 32 | low, width, seed, body[_ROW_FIELDS.size :])
-
-
 def unpack_rows(
     datagrams: Sequence[Buffer], start: int, block_size: int
-) -> tuple[list[int], list[Row]]:
-    """The transmission numbers and rows of the linear packet at `start`, and more of its group."""
-    first = datagrams[start]
-    block, width, _, _ = unpack_row(first[HEADER_SIZE:], block_size)
-    expected, length = _ROW_HEAD.unpack_from(first)[::2], len(first)
-    transmissions, rows = [], []
+) -> tuple[list[list[int]], Combinations]:
+    """The linear packet at `start`, and more of its group. Transmissions are in runs."""
+    first, length = datagrams[start], _ROW_HEAD.size + block_size
+    if len(first) != length:
+        raise Malformed("a row of the wrong length")
+    high, low, width, _ = _ROW_FIELDS.unpack_from(first, HEADER_SIZE)
+    expected, rows = (
+        _ROW_HEAD.unpack_from(first)[::2],
+        Combinations(high << 32 | low, width, [], []),
+    )
+    transmissions: list[list[int]] = []
+    end = -1
     for position in range(start, len(datagrams)):
         datagram = datagrams[position]
         if len(datagram) != length or (head := _ROW_HEAD.unpack_from(datagram))[::2] != expected:
             break
-        transmissions.append(int.from_bytes(head[1]))
-        rows.append(Row(block, width, head[3], datagram[-block_size:]))
+        if (seq := int.from_bytes(head[1])) == end:
+            transmissions[-1][1] += 1
+        else:
+            transmissions.append([seq, 1])
+        end = seq + 1
+        rows.seeds.append(head[3])
+        rows.payloads.append(datagram[-block_size:])
     return transmissions, rows
 
 

@@ -7,7 +7,7 @@ from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
 from idnc_net.protocol.contracts import Unreadable
 from idnc_net.protocol.receiver import linear_decoder
 from idnc_net.protocol.receiver.linear_decoder import LinearDecoder
-from idnc_net.protocol.wire.headers import Malformed, Row
+from idnc_net.protocol.wire.headers import Combinations, Malformed
 from idnc_net.protocol.wire.messages import Offer
 
 SIZE, START, GROUP, GROUPS = 512, 3, 100, 6
@@ -40,8 +40,7 @@ class Copy:
 
     def hear(self, *seeds, first=START, width=GROUP):
         rows = linear.encode(DATA[first * SIZE :][: width * SIZE], SIZE, seeds)
-        for seed, row in zip(seeds, rows, strict=True):
-            self.decoder.take([Row(first, width, seed, row.tobytes())])
+        self.decoder.take(Combinations(first, width, seeds, [row.data for row in rows]))
 
     def counts(self, last=END):
         return {count.group: count.lacking for count in self.decoder.counts(last)}
@@ -101,7 +100,7 @@ def test_groups_that_rows_would_serve_badly_are_left_to_the_map(blocks, state):
 )
 def test_a_row_of_no_group_is_refused(first, width):
     with pytest.raises(Malformed):
-        Copy([10]).decoder.take([Row(first, width, 1, bytes(SIZE))])
+        Copy([10]).decoder.take(Combinations(first, width, [1], [bytes(SIZE)]))
 
 
 def test_memory_is_bounded_and_the_oldest_groups_get_it(monkeypatch):

@@ -49,8 +49,11 @@ def test_xors_take_blocks_from_memory_or_read_them(build, seq, base, picks):
 @given(numbers, st.integers(0, 65535), st.integers(0, 2**32 - 1))
 def test_a_row_survives_its_packet(first, width, seed):
     rows = headers.pack_rows(first, width, [0, seed], np.arange(8, dtype=np.uint8).reshape(2, 4))
-    packet = headers.parse(headers.pack_linear(SESSION, 7, rows).datagrams()[1])
-    assert packet[:3] == (headers.LINEAR, SESSION, 8)
-    assert headers.unpack_row(packet.body, 4) == (first, width, seed, bytes([4, 5, 6, 7]))
+    datagrams = [d for seq in (7, 20) for d in headers.pack_linear(SESSION, seq, rows).datagrams()]
+    datagrams += headers.pack_linear(SESSION[::-1], 22, rows).datagrams()
+    assert headers.parse(datagrams[1])[:3] == (headers.LINEAR, SESSION, 8)
+    payloads = [b"\4\5\6\7", b"\0\1\2\3", b"\4\5\6\7"]
+    expected = [[8, 1], [20, 2]], (first, width, [seed, 0, seed], payloads)
+    assert headers.unpack_rows(datagrams, 1, 4) == expected
     with pytest.raises(headers.Malformed):
-        headers.unpack_row(packet.body, 5)
+        headers.unpack_rows(datagrams, 1, 5)
