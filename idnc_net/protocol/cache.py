@@ -22,6 +22,9 @@ PAGES = 96
 # A receiver that decodes no XORs can reuse pages that the CPU still caches. This many hold what
 # is left of a group of linear repair.
 _SHORT_HISTORY = 4
+# Beyond this, huge pages keep faults from costing more than the copying. A short history stays
+# below it, and so never waits for a whole huge page to be cleared.
+_SMALL_PAGE_BYTES = 4 << 20
 
 
 class Absorbed(NamedTuple):
@@ -47,8 +50,8 @@ class Cache:
         self.page_blocks = per_page = 1 << (_PAGE_BYTES // max(block_size, 512)).bit_length() - 1
         self._size = block_size
         memory = mmap.mmap(-1, max(1, pages * per_page * block_size), mmap.MAP_PRIVATE)
-        with suppress(AttributeError, OSError):
-            memory.madvise(mmap.MADV_HUGEPAGE)  # or faults cost more than the copying does
+        with suppress(AttributeError, OSError, ValueError):
+            memory.madvise(mmap.MADV_HUGEPAGE, _SMALL_PAGE_BYTES)
         self._pins = bytearray(pages * per_page)
         self._pinned: dict[int, int] = {}  # each page's slot
         self._history = _SHORT_HISTORY
