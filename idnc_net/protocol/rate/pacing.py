@@ -28,6 +28,8 @@ _DRAIN_PERIOD, _DRAIN_SECONDS = 10.0, 0.05
 _COVERED_GAP = 0.004
 # Packets that may go before any has been seen to arrive. The link may be a very slow one.
 _FIRST_WINDOW = 32
+# A larger group's first ACKs take some gaps to come, and so many more packets may go meanwhile.
+_FIRST_GAPS, _MOST_FIRST_EXTRA = 6, 192
 # A receiver with no room gets a few packets now and then: one may be what it is waiting for.
 _PROBE_PERIOD, _PROBE_PACKETS = 0.25, 4
 # The achieved rate is taken over many bursts.
@@ -165,7 +167,8 @@ class Pacer(Generic[P]):
         pacing = set(self.pacing)
         proven = [peer.ack.seq + 2 + _FIRST_WINDOW + 3 * peer.ack.heard for peer in peers]
         if len(peers) >= _LARGE_GROUP:  # someone's ACK is always lost or late
-            typical = sorted(proven)[len(peers) // 2]
+            extra = min(_MOST_FIRST_EXTRA, _FIRST_GAPS * gap * self.rate / self._packet_size)
+            typical = sorted(proven)[len(peers) // 2] + int(extra)
             proven = [max(end, typical) for end in proven]
         ends, self.lagging = {}, []
         for peer, proven_end in zip(peers, proven, strict=True):

@@ -23,7 +23,7 @@ GROUP = 512
 # Batches of rows that a report may not cover yet. Forgetting one only repeats its rows.
 _MAX_FLIGHTS = 1024
 # A group's last repairs get spare rows for those that will be lost, but at most this many.
-_MOST_SPARE = 12
+_MOST_SPARE = 16
 
 
 def estimate_rows(blocks: int, neediest: int, receivers: int) -> float:
@@ -31,6 +31,12 @@ def estimate_rows(blocks: int, neediest: int, receivers: int) -> float:
     groups = max(1.0, blocks / GROUP)
     # In each group another is the unluckiest, by about so many standard deviations.
     return neediest + 0.8 * sqrt(2 * log(receivers)) * sqrt(neediest * groups)
+
+
+def _spare_rows(count: int, success: float) -> int:
+    """At the end the link is idle between rounds, so each round that is saved counts."""
+    lost = max(0, count) * (1 - success) / success
+    return round(min(lost + 2 * sqrt(lost), _MOST_SPARE))
 
 
 class LinearRepairer:
@@ -79,20 +85,18 @@ class LinearRepairer:
             return
         state.counted_to = frontier
         start, lacking = self._first_pass.start, {}
+        ending = 0 < self.end <= self._first_pass.cursor
         for group, count in state.report.counts:
             first = start + group * GROUP
             if first < frontier >= first + self._width(first):
-                lacking[first] = min(count, self._width(first)) - state.flying(first, first + GROUP)
+                count = min(count, self._width(first)) - state.flying(first, first + GROUP)
+                lacking[first] = count + (_spare_rows(count, peer.success) if ending else 0)
         for last_seq, groups in reversed(self._flights):
             if last_seq <= state.settled or not lacking:
                 break
             for first in groups.keys() & lacking.keys():
                 lacking[first] -= groups[first]
-        ending = 0 < self.end <= self._first_pass.cursor
         for first, count in lacking.items():
-            if ending and count > 0:  # the link is idle between rounds, so each saved one counts
-                lost = count * (1 - peer.success) / peer.success
-                count += round(min(lost + sqrt(lost), _MOST_SPARE))
             if count > self._owed.get(first, 0):
                 self._owed[first] = count
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
-from math import inf
+from math import ceil, inf, log10
 from typing import TypeVar
 
 from idnc_net.protocol.contracts import Source
@@ -28,6 +28,9 @@ _THIN = 128
 _STALE = 64
 # A source that has had no new blocks for this long may itself be waiting for the repairs.
 _SOURCE_PATIENCE = 1.0
+# In a large group someone loses the manifest, and all wait for its repair. So one of a few blocks
+# is sent once more for each tenfold of the group, which at 10% loss mostly saves that round.
+_SMALL_MANIFEST, _LARGE_GROUP = 4, 8
 # What receivers that hear no data are sent at a time.
 _TRY_PACKETS = 2
 # Linear repair is worth a word if it would have saved this share of a transfer of some size.
@@ -48,6 +51,7 @@ class Planner:
         use_rows = repairer.linear and offer.format > 1
         self._linear = LinearRepairer(source, self._data) if use_rows else None
         self._hearing = Hearing()
+        self._copies: list[Work] = []
         self._advanced: FirstPass | None = None
         self._last_new_seq = self._last_row_seq = -1
         self._new_at = -inf
@@ -120,7 +124,13 @@ class Planner:
         self, peers: Sequence[Recipient], limit: int, now: float, data: bool, patient: bool
     ) -> Work | None:
         source = self._source
+        if self._copies:
+            self._advanced = self._meta
+            return self._copies.pop()
         if work := self._advance(self._meta, source.meta_ready, peers, limit):
+            if work.plain[-1] < source.offer.manifest_blocks <= _SMALL_MANIFEST:
+                copies = ceil(log10(len(peers))) * (len(peers) >= _LARGE_GROUP)
+                self._copies = [Work(work.plain, first_time=True) for _ in range(copies)]
             return work
         wants = self._wants(self._meta, peers)
         damaged = any(len(each.oldest) for each in wants)

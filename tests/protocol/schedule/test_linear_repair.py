@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from random import Random
 
 import pytest
@@ -48,6 +49,20 @@ def test_a_crowd_costs_little_air_and_little_feedback():
     assert air(summary) <= 1.22
     assert world.ack_bytes <= 0.03 * summary.size
     assert world.kinds[headers.LINEAR] >= 0.98 * summary.repair_packets
+
+
+def test_the_last_groups_mostly_need_one_round():
+    def silences(seed):
+        """How often the sender has to wait for reports between its rows."""
+        world, source, times = World(seed), memory(600_000), []
+        source.offer = replace(source.offer, format=2)
+        world.tap = lambda datagram: datagram[3] == headers.LINEAR and times.append(world.now)
+        for number in range(32):
+            world.in_memory(source, Link(0.1, delay=0.05), Link(delay=0.05 + number / 2000))
+        assert world.send(source, scheduler="rnc", rate=20e6).ok
+        return sum(later - earlier > 0.08 for earlier, later in pairwise(times))
+
+    assert sum(map(silences, range(6))) <= 2
 
 
 def test_rows_are_sealed_like_other_packets():

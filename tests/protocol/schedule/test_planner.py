@@ -3,6 +3,7 @@
 import pytest
 
 from idnc_net.events import Completed
+from idnc_net.protocol.wire import headers
 from idnc_net.sim.memory import MemorySource, MemoryStore
 from idnc_net.sim.network import Link
 from tests.virtual import World, air, memory, of_kind, random_bytes
@@ -21,6 +22,34 @@ def test_a_large_group_says_little_and_ends_soon(count, loss, size, rate, most_f
     assert world.ack_bytes <= most_feedback * size
     assert air(summary) <= most_air
     assert summary.seconds <= 1.12 * summary.wire_bytes * 8 / rate
+
+
+def watch_start(count, delay):
+    """When each block was sent, to a group that loses nothing."""
+    world, source, sent = World(), memory(400_000), []
+
+    def tap(datagram):
+        if datagram[3] == headers.DATA:
+            sent.append((world.now, int.from_bytes(datagram[18:24])))
+
+    world.tap = tap
+    for _ in range(count):
+        world.in_memory(source, up=Link(delay=delay))
+    summary = world.send(source, rate=20e6)
+    assert (summary.ok, summary.repair_packets) == (True, 0)
+    return sent
+
+
+@pytest.mark.parametrize(("count", "copies"), [(7, 1), (8, 2), (64, 3)])
+def test_a_large_group_is_sent_spare_copies_of_a_small_manifest(count, copies):
+    blocks = [block for _, block in watch_start(count, 0.001)]
+    assert blocks == [0] * copies + list(range(1, 287))
+
+
+@pytest.mark.parametrize(("count", "least", "most"), [(4, 32, 128), (64, 32 + 192, 280)])
+def test_a_large_group_gets_a_longer_first_window(count, least, most):
+    sent = watch_start(count, 0.3)
+    assert least <= sum(at < sent[0][0] + 0.29 for at, _ in sent) <= most
 
 
 def test_lost_acks_do_not_stall_a_large_group():

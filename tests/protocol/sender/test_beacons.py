@@ -1,0 +1,49 @@
+"""What a sender's beacons ask and answer, and how often. Times are virtual."""
+
+from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.messages import unpack_beacon
+from idnc_net.sim.network import Link
+from tests.virtual import World, memory
+
+
+def watched():
+    world, beacons = World(), []
+
+    def tap(datagram):
+        if datagram[3] == headers.BEACON:
+            beacons.append((world.now, unpack_beacon(bytes(headers.parse(datagram).body))))
+
+    world.tap = tap
+    return world, beacons
+
+
+def test_a_group_too_large_for_one_beacon_is_welcomed_at_once():
+    (world, beacons), source = watched(), memory(10_000)
+    for _ in range(200):
+        world.in_memory(source)
+    assert world.send(source).ok
+    first = next(at for at, beacon in beacons if beacon.welcome)
+    welcomes = [beacon.welcome for at, beacon in beacons if at == first]
+    assert len(welcomes) > 1
+    assert len({each for welcome in welcomes for each in welcome}) == 200
+
+
+def test_receivers_that_end_one_by_one_are_released_together():
+    (world, beacons), source = watched(), memory(10_000)
+    for number in range(30):
+        world.in_memory(source, up=Link(delay=0.001 + number * 0.002))
+    world.in_memory(source, Link(rate=200e3, queue=2))
+    assert world.send(source).ok
+    releases = [beacon.release for _, beacon in beacons if beacon.release]
+    assert len({each for release in releases for each in release}) >= 30
+    assert len(releases) <= 8
+
+
+def test_hosts_that_answer_late_are_not_asked_again_meanwhile():
+    (world, beacons), source = watched(), memory(200_000)
+    for _ in range(8):
+        world.in_memory(source, Link(0.2), nap=0.06)
+    summary = world.send(source, rate=20e6)
+    assert summary.ok
+    polls = sum(bool(beacon.poll or beacon.ask) for _, beacon in beacons)
+    assert polls <= 2 * summary.seconds / 0.06
