@@ -15,6 +15,8 @@ ETHERNET_HEADER = 14
 _BURST_SECONDS = 0.002
 # Packets that a delay line may hold: a second at 1 Gbit/s, so that it is never the bottleneck.
 _DELAY_LINE_PACKETS = 100_000
+# The longest queue that newer kernels allow a device. It holds only what a helper has yet to read.
+_DEVICE_QUEUE_PACKETS = 32_767
 # The helpers of a delay line start in milliseconds.
 _START_SECONDS = 10
 
@@ -73,7 +75,7 @@ def insert_delay(
         _await(wire, lambda: far in traffic())
     script = [
         *bridge(joint, mtu),
-        *(f"link set {end} mtu {mtu} txqueuelen {_DELAY_LINE_PACKETS}" for end in (near, far)),
+        *(f"link set {end} mtu {mtu} txqueuelen {_DEVICE_QUEUE_PACKETS}" for end in (near, far)),
         *(f"link set {end} master {joint} up" for end in (port, near)),
     ]
     run_tool("ip", "-batch", "-", script=script)
