@@ -30,7 +30,6 @@ _CLOCK_STEP_NS = 500_000
 _recvmmsg = getattr(ctypes.CDLL(None), "recvmmsg", None) if LINUX else None
 _CMSG = struct.Struct("Nii")
 _TIMESPEC = struct.Struct("ll")
-_MERGED = _CMSG.pack(socket.CMSG_LEN(4), socket.IPPROTO_UDP, _UDP_GRO)
 _SIZE_ITEM = socket.CMSG_SPACE(4)
 Ancillary = Sequence[tuple[int, int, bytes]]
 
@@ -148,7 +147,8 @@ class BatchReader(Reader):
         count = max(0, _recvmmsg(sock.fileno(), self._pointer, self._limit, 0, None))
         self._used = count * _EXTRAS
         starts, lengths, full = self._starts[:count], self._lengths[:count], count == self._limit
-        if self._extras.find(_MERGED, 0, self._used) >= 0:
+        # A quick look. That number may also be part of a time, which `_split` tells apart.
+        if _UDP_GRO in self._words[: self._used // self._words.itemsize]:
             starts, lengths = self._split(starts, lengths)
         if count:
             self._limit = max(1, min(2 * self._limit, BATCH * count // len(starts)))

@@ -38,6 +38,8 @@ TARGET static void NAMED(compress)(const Input *inputs, int count) {
         UNROLLED for (int lane = 0; lane < LANES; lane++) {
             int whole = lane < count && at + BLOCK <= inputs[lane].length;
             const uint8_t *block = whole ? inputs[lane].data + at : tails[lane];
+            /* The lane's next leaf. A processor's own guesses fail on so many short runs. */
+            __builtin_prefetch((const void *)((uintptr_t)block + LANES * LEAF));
             UNROLLED for (int word = 0; word < 16; word += LANES)
                 memcpy(&m[word + lane], block + 4 * word, sizeof(VECTOR));
         }
