@@ -7,7 +7,7 @@ import numpy as np
 from idnc_net.coding import _gf256, gf256, linear
 
 BLOCK_SIZE = 1400
-WIDTHS = (128, 374, 1024)
+WIDTHS = (128, 512, 1024)
 SECONDS = 0.3
 
 
