@@ -69,14 +69,15 @@ def test_coefficients_follow_the_written_rule(field):
     assert set(found.flat) == set(range(1, 256))
 
 
-def test_the_rank_is_that_of_galois(field, oracle):
+@pytest.mark.parametrize("batch", [1, 3])
+def test_the_rank_is_that_of_galois(field, oracle, batch):
     rows = noise(4, 12, 6) % 2 * noise(5, 12, 1)  # few directions, so that many are dependent
     basis, pivots, rank = np.zeros((6, 12), np.uint8), np.zeros(6, np.int64), 0
     rows[:, 5] = rows[:, 0]
     useful = []
-    for count in range(3, 13, 3):
-        new = field.eliminate(basis, pivots, rank, rows[count - 3 : count])
-        useful, rank = useful + [count - 3 + at for at in new], rank + len(new)
+    for count in range(batch, 13, batch):
+        new = field.eliminate(basis, pivots, rank, rows[count - batch : count])
+        useful, rank = useful + [count - batch + at for at in new], rank + len(new)
         assert rank == np.linalg.matrix_rank(oracle(rows[:count]))
     made = oracle(basis[:rank, 6 : 6 + rank]) @ oracle(rows[useful])
     assert made.tolist() == basis[:rank, :6].tolist()
