@@ -125,7 +125,6 @@ class Planner:
     ) -> Work | None:
         source = self._source
         if self._copies:
-            self._advanced = self._meta
             return self._copies.pop()
         if work := self._advance(self._meta, source.meta_ready, peers, limit):
             if work.plain[-1] < source.offer.manifest_blocks <= _SMALL_MANIFEST:

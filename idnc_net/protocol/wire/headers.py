@@ -165,21 +165,18 @@ def unpack_rows(
     if len(first) != length:
         raise Malformed("a row of the wrong length")
     high, low, width, _ = _ROW_FIELDS.unpack_from(first, HEADER_SIZE)
-    expected, rows = (
-        _ROW_HEAD.unpack_from(first)[::2],
-        Combinations(high << 32 | low, width, [], []),
-    )
+    expected = _ROW_HEAD.unpack_from(first)[::2]
+    rows = Combinations(high << 32 | low, width, [], [])
     transmissions: list[list[int]] = []
-    end = -1
     for position in range(start, len(datagrams)):
         datagram = datagrams[position]
         if len(datagram) != length or (head := _ROW_HEAD.unpack_from(datagram))[::2] != expected:
             break
-        if (seq := int.from_bytes(head[1])) == end:
+        seq = int.from_bytes(head[1])
+        if transmissions and sum(transmissions[-1]) == seq:
             transmissions[-1][1] += 1
         else:
             transmissions.append([seq, 1])
-        end = seq + 1
         rows.seeds.append(head[3])
         rows.payloads.append(datagram[-block_size:])
     return transmissions, rows
