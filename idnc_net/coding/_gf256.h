@@ -22,13 +22,21 @@ typedef struct {
 static listed_kernel gf_kernels[3]; /* the fastest is last */
 static int gf_kernel_count;
 
+static int gf_is_sparse(const uint8_t *factors, size_t count)
+{
+    size_t zeros = 0;
+    for (size_t at = 0; at < count; at++)
+        zeros += !factors[at];
+    return 2 * zeros > count; /* by itself, a product takes twice as long as in a band */
+}
+
 static void gf_plain(uint8_t *out, const uint8_t *factors, const uint8_t *blocks,
                      size_t rows, size_t count, size_t size)
 {
     for (size_t row = 0; row < rows; row++, out += size)
         for (size_t block = 0; block < count; block++) {
             const uint8_t *times = gf_product[*factors++], *in = blocks + block * size;
-            for (size_t at = 0; at < size; at++)
+            for (size_t at = 0; times[1] && at < size; at++)
                 out[at] ^= times[in[at]];
         }
 }
@@ -38,6 +46,8 @@ static void gf_plain(uint8_t *out, const uint8_t *factors, const uint8_t *blocks
 #define GF_TILE 16 /* blocks read together: 16 packets' worth stay in the first-level cache */
 #define GF_BAND 4  /* rows summed together: each loaded vector serves all, from registers */
 #define GF_PAIR 2  /* vectors of a row taken together: each loaded factor serves both */
+#define GF_SPARSE_TILE 128 /* blocks whose non-zero factors are listed together */
+#define GF_SPARSE_RUN 4    /* vectors of a row taken together there */
 
 /* Read from offset n, a mask that keeps the last n of 32 bytes. */
 static uint8_t gf_tail_mask[64];
@@ -72,11 +82,51 @@ static uint8_t gf_tail_mask[64];
             name##_sum(out + at, factors, blocks + at, rows, tile, count, size, 1, fresh);        \
         }                                                                                         \
     }                                                                                             \
+    target __attribute__((always_inline)) static inline void name##_listed(                       \
+        uint8_t *out, const uint8_t *factors, const uint8_t *blocks, const size_t *starts,        \
+        size_t count, const size_t vectors, size_t fresh)                                         \
+    {                                                                                             \
+        vector sums[GF_SPARSE_RUN] = {{0}};                                                       \
+        vector mask = *(const vector *)(gf_tail_mask + 32 - sizeof(vector) + fresh);              \
+        for (size_t block = 0; block < count; block++)                                            \
+            for (size_t i = 0; i < vectors; i++)                                                  \
+                sums[i] ^= times(factors[block], ((vector *)(blocks + starts[block]))[i]);        \
+        for (size_t i = 0; i < vectors; i++)                                                      \
+            ((vector *)out)[i] ^= sums[i] & mask;                                                 \
+    }                                                                                             \
+    target static void name##_sparse(uint8_t *out, const uint8_t *factors, const uint8_t *blocks, \
+                                     size_t tile, size_t size)                                    \
+    {                                                                                             \
+        uint8_t listed[GF_SPARSE_TILE];                                                           \
+        size_t starts[GF_SPARSE_TILE], count = 0, done = 0;                                       \
+        for (size_t block = 0; block < tile; block++) {                                           \
+            listed[count] = factors[block], starts[count] = block * size;                         \
+            count += factors[block] != 0;                                                         \
+        }                                                                                         \
+        const size_t run = GF_SPARSE_RUN * sizeof(vector);                                        \
+        for (; done + run <= size; done += run)                                                   \
+            name##_listed(out + done, listed, blocks + done, starts, count, GF_SPARSE_RUN,        \
+                          sizeof(vector));                                                        \
+        for (; done < size; done += sizeof(vector)) {                                             \
+            size_t fresh = size - done < sizeof(vector) ? size - done : sizeof(vector);           \
+            size_t at = done + fresh - sizeof(vector);                                            \
+            name##_listed(out + at, listed, blocks + at, starts, count, 1, fresh);                \
+        }                                                                                         \
+    }                                                                                             \
     target static void name(uint8_t *out, const uint8_t *factors, const uint8_t *blocks,          \
                             size_t rows, size_t count, size_t size)                               \
     {                                                                                             \
         if (size < sizeof(vector)) {                                                              \
             gf_plain(out, factors, blocks, rows, count, size);                                    \
+            return;                                                                               \
+        }                                                                                         \
+        if (gf_is_sparse(factors, rows * count)) {                                                \
+            for (size_t first = 0; first < count; first += GF_SPARSE_TILE) {                      \
+                size_t tile = count - first < GF_SPARSE_TILE ? count - first : GF_SPARSE_TILE;    \
+                for (size_t row = 0; row < rows; row++)                                           \
+                    name##_sparse(out + row * size, factors + row * count + first,                \
+                                  blocks + first * size, tile, size);                             \
+            }                                                                                     \
             return;                                                                               \
         }                                                                                         \
         for (size_t first = 0; first < count; first += GF_TILE) {                                 \

@@ -33,18 +33,21 @@ def use(name):
     kernel = gf_kernels[<int>KERNELS.index(name)].run
 
 
-def coefficients(const uint32_t[::1] seeds, const uint32_t[::1] columns):
+def coefficients(const uint64_t[::1] seeds, const uint32_t[::1] columns):
     result = np.empty((seeds.shape[0], columns.shape[0]), np.uint8)
     cdef uint8_t[:, ::1] out = result
     cdef Py_ssize_t row, at
-    cdef uint64_t z
+    cdef uint64_t z, seed
+    cdef uint8_t kept
     with nogil:
         for row in range(seeds.shape[0]):
+            seed = seeds[row]
             for at in range(columns.shape[0]):
-                z = (<uint64_t>seeds[row] << 32 | columns[at]) + 0x9E3779B97F4A7C15ULL
+                z = (seed << 32 | columns[at]) + 0x9E3779B97F4A7C15ULL
                 z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ULL
                 z = (z ^ z >> 27) * 0x94D049BB133111EBULL
-                out[row, at] = 1 + ((z >> 32) * 255 >> 32)
+                kept = <uint8_t>(((seed >> 32) - 1 - (z >> 24 & 255)) >> 56)  # without a branch
+                out[row, at] = <uint8_t>(1 + ((z >> 32) * 255 >> 32)) & kept
     return result
 
 

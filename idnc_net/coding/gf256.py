@@ -19,12 +19,13 @@ def _products() -> Matrix:
     return table.astype(np.uint8)
 
 
-def coefficients(seeds: NDArray[np.uint32], columns: NDArray[np.uint32]) -> Matrix:
-    """A row for each seed. The rule is part of the wire format, and never gives 0."""
-    z = (seeds.astype(np.uint64)[:, None] << 32 | columns) + np.uint64(0x9E3779B97F4A7C15)
+def coefficients(seeds: NDArray[np.uint64], columns: NDArray[np.uint32]) -> Matrix:
+    """A row for each seed. The rule is part of the wire format."""
+    z = (seeds[:, None] << 32 | columns) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
     result: Matrix = (1 + ((z >> 32) * 255 >> 32)).astype(np.uint8)
+    result[z >> 24 & 255 < seeds[:, None] >> 32] = 0
     return result
 
 

@@ -125,18 +125,18 @@ class Cache:
         self.tables.valid[at : at + count] = b"\1" * count
         return True
 
-    def add_new(self, first: int, data: Buffer, offsets: Sequence[int]) -> list[int]:
-        """As `absorb`, for the blocks at these ascending offsets in `data`. Returns their slots."""
+    def add_new(self, blocks: Sequence[int], data: Buffer) -> list[int]:
+        """As `absorb`, for ascending blocks that lie end to end in `data`. Returns their slots."""
         tables, size, per_page = self.tables, self._size, self.page_blocks
         memory, valid, new, slots = tables.memory, tables.valid, tables.new, list[int]()
         self._clock += 1
         page = slot = -1
-        for offset in offsets:
-            if (first + offset) // per_page != page:
-                page = (first + offset) // per_page
+        for offset, block in enumerate(blocks):
+            if block // per_page != page:
+                page = block // per_page
                 slot = absorbing.claim(tables, page, self._clock, self._history)
                 slots += [slot] * (slot >= 0)
-            cell = slot * per_page + (first + offset) % per_page
+            cell = slot * per_page + block % per_page
             if slot >= 0 and not self._pins[cell]:
                 memory[cell * size : (cell + 1) * size] = data[offset * size : (offset + 1) * size]
                 valid[cell] = new[cell] = 1

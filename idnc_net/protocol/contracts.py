@@ -1,7 +1,7 @@
 """What the state machines need from storage and from the network, without depending on either."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple, Protocol, overload
@@ -89,7 +89,7 @@ class Store(ABC):
         self.floor = 0
         self.done_bytes = 0
         self.total_bytes = 0
-        self.wanted_blocks = 0  # of data, from the start to the end; 0 until that is known
+        self.wanted_blocks = 0  # of data, from the start to the end, or a guess; 0 if unknown
         self.paths: tuple[str, ...] = ()  # once DONE
         self.changed = True  # once DONE: False if everything was already as it should be
         self.signer: str | None = None  # the fingerprint of the trusted key that signed it
@@ -97,6 +97,8 @@ class Store(ABC):
         # If set, wanted data blocks are pinned there in place of `write`, and it gets their page.
         self.note_pinned: Callable[[int], None] | None = None
         self.working = False  # a job may yet change `blocks` or `phase`
+        self.unhurried = False  # that job's result can wait until more packets are read
+        self.sated = False  # every block that it needs is here, unless one proves damaged
         self.needs = b""  # for the source: what has yet to become blocks
         self.room: int | None = None  # how many more blocks a disk that lags can take
         self.stalled = ""  # the disk that has not answered for some seconds
@@ -141,13 +143,13 @@ class Datagrams(Sequence[Buffer]):
 
     def __getitem__(self, index: int | slice) -> Buffer | Sequence[Buffer]:
         if isinstance(index, slice):
-            return self.views()[index]
+            return Datagrams(self.memory, self.starts[index], self.lengths[index])
         start = self.starts.item(index)
         return self.memory[start : start + self.lengths.item(index)]
 
-    def views(self) -> list[Buffer]:
+    def __iter__(self) -> Iterator[Buffer]:
         spans = zip(self.starts.tolist(), self.lengths.tolist(), strict=True)
-        return [self.memory[start : start + length] for start, length in spans]
+        return (self.memory[start : start + length] for start, length in spans)
 
 
 class Batch(Protocol):

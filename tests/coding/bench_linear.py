@@ -24,7 +24,7 @@ def measure(width):
     random = np.random.default_rng(1)
     group = random.integers(0, 256, (width, BLOCK_SIZE), np.uint8)
     holes = random.choice(width, width // 10, replace=False).tolist()
-    seeds = range(len(holes) + 1)
+    seeds = linear.thinned_seeds(0, len(holes) + 2, len(holes))
     rows = linear.encode(group, BLOCK_SIZE, seeds)
     damaged = group.copy()
     damaged[holes] = 0
@@ -32,11 +32,12 @@ def measure(width):
     def decode():
         decoder = linear.Decoder(holes, BLOCK_SIZE)
         decoder.add_rows(seeds, width, [row.data for row in rows])
-        decoder.solve(damaged)
+        return decoder.solve([damaged])
 
     encoding = speed(lambda: linear.encode(group, BLOCK_SIZE, seeds), group.size)
     decoding = speed(decode, group.size)
-    assert (damaged == group).all()
+    columns, found = decode()
+    assert (found == group[columns]).all()
     return f"{encoding:,.0f} / {decoding:,.0f}"
 
 

@@ -44,11 +44,13 @@ def test_every_product_is_that_of_galois(field, products):
     assert (out == products).all()
 
 
-@pytest.mark.parametrize("size", [1, 15, 16, 17, 31, 32, 33, 95, 1400])
-def test_matrix_products_touch_nothing_but_their_result(field, size):
+@pytest.mark.parametrize("size", [1, 15, 16, 17, 31, 32, 33, 95, 128, 1400])
+@pytest.mark.parametrize("zeros", [0, 200])
+def test_matrix_products_touch_nothing_but_their_result(field, size, zeros):
     products = gf256._products()  # checked above, and needs no galois under an emulator
-    for rows, count in [(0, 3), (3, 0), (1, 1), (1, 40), (4, 16), (7, 17), (9, 33)]:
+    for rows, count in [(0, 3), (3, 0), (1, 1), (1, 40), (4, 16), (7, 17), (9, 33), (3, 260)]:
         factors, blocks = noise(1, rows, count), noise(2, count, size)
+        factors[noise(6, rows, count) < zeros] = 0
         memory = noise(3, rows + 2, size)
         expected = memory.copy()
         expected[1:-1] ^= np.bitwise_xor.reduce(products[factors[:, :, None], blocks], axis=1)
@@ -61,12 +63,12 @@ def test_coefficients_follow_the_written_rule(field):
         z = ((seed << 32 | column) + 0x9E3779B97F4A7C15) % 2**64
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-        return 1 + ((z >> 32) * 255 >> 32)
+        return 0 if z >> 24 & 255 < seed >> 32 else 1 + ((z >> 32) * 255 >> 32)
 
-    seeds = [0, 1, 2**31, 2**32 - 1]
-    found = field.coefficients(np.array(seeds, np.uint32), np.arange(MAX_WIDTH, dtype=np.uint32))
+    seeds = [0, 1, 2**31, 2**32 - 1, 2**32, 200 << 32 | 7, 2**40 - 1]
+    found = field.coefficients(np.array(seeds, np.uint64), np.arange(MAX_WIDTH, dtype=np.uint32))
     assert found.tolist() == [[rule(seed, at) for at in range(MAX_WIDTH)] for seed in seeds]
-    assert set(found.flat) == set(range(1, 256))
+    assert set(found[:4].flat) == set(range(1, 256))
 
 
 @pytest.mark.parametrize("batch", [1, 3])
@@ -97,16 +99,30 @@ def test_any_mix_of_rows_and_late_blocks_gives_the_group_back(seed):
             holes.discard(column)
             useful = decoder.add_block(column)
         else:
-            name, covered = dice.getrandbits(32), dice.choice([width, dice.randint(1, width)])
+            name = dice.getrandbits(dice.choice([32, 40]))
+            covered = dice.choice([width, dice.randint(1, width)])
             row = encode(group[:covered], size, [name]).tobytes()
             useful = decoder.add_rows([name, name], covered, [row, row])
             assert useful <= 1 and not decoder.add_rows([name], covered, [row])
         assert decoder.lacking == before - useful
     damaged = group.copy()
     damaged[list(holes)] = 0xA5
-    memory = bytearray(damaged)
-    assert decoder.solve(memory) == sorted(holes)
-    assert memory == group.tobytes()
+    cut = dice.randrange(width)
+    columns, found = decoder.solve([piece for piece in np.split(damaged, [cut]) if len(piece)])
+    assert columns == sorted(holes)
+    assert (found == group[columns]).all()
+
+
+@pytest.mark.parametrize(("lacking", "most_factors"), [(1, 1), (3, 0.9), (12, 0.5), (60, 0.15)])
+def test_thinned_rows_have_few_factors_and_are_hardly_ever_wasted(field, lacking, most_factors):
+    dice, trials, wasted = random.Random(lacking), 60, 0
+    for trial in range(trials):
+        decoder = Decoder(dice.sample(range(512), lacking), 1)
+        seeds = linear.thinned_seeds(2**32 - 5 + trial * lacking, lacking, lacking)
+        wasted += lacking - decoder.add_rows(seeds, 512, [b"x"] * lacking)
+    assert wasted <= 3  # one or two in a hundred trials waste a row
+    factors = field.coefficients(np.array(seeds, np.uint64), np.arange(512, dtype=np.uint32))
+    assert (factors > 0).mean() <= most_factors
 
 
 def test_consecutive_seeds_are_as_independent_as_random_rows():
@@ -127,11 +143,11 @@ def test_what_does_not_fit_is_refused(field):
         lambda: decoder.add_rows([0], MAX_WIDTH + 1, [bytes(4)]),
         lambda: decoder.add_rows([0], 6, [bytes(5)]),
         lambda: decoder.add_rows([0, 1], 6, [bytes(4)]),
-        lambda: decoder.solve(bytearray(24)),
+        lambda: decoder.solve([bytes(24)]),
         lambda: field.multiply_add(noise(0, 2, 8), noise(0, 2, 3), noise(0, 4, 8)),
     ):
         with pytest.raises(ValueError):
             call()
     assert decoder.add_rows([0, 1], 8, [bytes(4)] * 2) == 2
     with pytest.raises(ValueError, match="narrower"):
-        decoder.solve(bytearray(24))
+        decoder.solve([bytes(24)])

@@ -180,7 +180,7 @@ def _journal(choices: Choices) -> None:
 
 def _row(choices: Choices) -> None:
     with suppress(Malformed):
-        body = _encoding(choices, choices.take(12) + b"xy")
+        body = _encoding(choices, choices.take(13) + b"xy")
         _, rows = headers.unpack_rows([headers.header(headers.LINEAR, bytes(8), 0) + body], 0, 2)
         sound = list(map(len, rows.payloads)) == [2] and rows.first < headers.NUMBER_LIMIT
         require(sound, "a bad row passed")

@@ -1,6 +1,5 @@
 """The receiver's machine, with the real storage, against senders that keep to no rule."""
 
-import struct
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -33,7 +32,6 @@ _MAX_STEPS = 40
 # The largest forged transfer needs a few passes of work; this many mean an endless loop.
 _MAX_PASSES = 100
 _GROUPS = (0, 8, 32, 1024)
-_ROW_FIELDS = struct.Struct(">HI")  # after a linear row's first block: its width and seed
 
 
 @dataclass
@@ -168,15 +166,15 @@ class _Scene:
         first = (transfer.offer.data_start + group * width) % headers.NUMBER_LIMIT
         width = max(1, min(width, transfer.numbers[-1] + 1 - first))
         blocks = b"".join(map(transfer.block, range(first, first + width)))
-        seed = choices.number(sender.seq)
-        seeds = [(seed + number) % (1 << 32) for number in range(min(lacking, 32) + 1)]
+        seed, zeros = choices.number(sender.seq), choices.pick((0, 128, 255)) << 32
+        seeds = [zeros | (seed + number) % (1 << 32) for number in range(min(lacking, 32) + 1)]
         blocks = blocks[::-1] if choices.rarely() else blocks
         rows = linear.encode(blocks, transfer.offer.block_size, seeds)
         place = (choices.number(first) % headers.NUMBER_LIMIT).to_bytes(headers.NUMBER_SIZE)
-        width = choices.number(width) % (1 << 16)
+        place += (choices.number(width) % (1 << 16)).to_bytes(2)
         self._deliver(
             [
-                sender.header(headers.LINEAR) + place + _ROW_FIELDS.pack(width, seed) + bytes(row)
+                sender.header(headers.LINEAR) + place + seed.to_bytes(5) + bytes(row)
                 for seed, row in zip(seeds, rows, strict=True)
             ]
         )

@@ -161,8 +161,8 @@ class SecondFormat(Transfer):
         for members in (framed[number::count] for number in range(min(count, len(framed)))):
             data = b"".join(chunks[number] for number in members)
             level, packed = self._packed(data)
-            runs, checksum = catalog.runs_of(np.array(members)), catalog.checksum(packed)
-            packings.append([runs, level, len(packed), chunking.digest(data), checksum])
+            digest = chunking.digest(packed) if level else b""
+            packings.append([catalog.runs_of(np.array(members)), level, len(packed), digest])
             block = self._lay(block, packed)
         cut = choices.below(len(packings) + 1)
         at = self._record(at, self._message(msgpack.packb((lengths, digests, packings[:cut]))))

@@ -96,9 +96,9 @@ class Stripe:
                 self._decoders[group], self._lacking[group] = decoder, decoder.lacking
                 return
             blocks = np.frombuffer(self.memory, np.uint8).reshape(-1, self._size)
-            members = blocks[group :: self._groups].copy()
-            holes = decoder.solve(members)
-            blocks[group :: self._groups][holes] = members[holes]
+            members = blocks[group :: self._groups]
+            holes, found = decoder.solve([np.ascontiguousarray(members)])
+            members[holes] = found
             held[:] = 1
         self._unsolved.remove(group)
         self._decoders.pop(group, None)

@@ -60,29 +60,32 @@ class Decoder:
         if len(missing) == 1:
             with suppress(Unreadable):
                 parts = [self._held(block) for block in names if block != missing[0]]
-                self.keep(missing[0], xor_blocks([payload, *parts]), [0])
+                self.keep(missing, xor_blocks([payload, *parts]))
 
     def _held(self, block: int) -> Buffer:
         return self._cache.get(block, 1) or self._side.get(block) or self._store.read(block)
 
-    def read(self, first: int, count: int) -> Buffer:
-        """Blocks that are not held may be anything. May raise Unreadable."""
-        size, data = self._size, bytearray(count * self._size)
-        for page, low, high in self._cache.spans(first, first + count):
-            start = page * self._cache.page_blocks + low
-            held = int.from_bytes(self._store.blocks.states(start, high - low).translate(IS_HELD))
-            if cached := self._cache.memory_of(page):
-                at = (start - first) * size
-                data[at : at + (high - low) * size] = cached[0][low * size : high * size]
-                held &= ~int.from_bytes(cached[1][low:high])
-            for begin, end in runs(held.to_bytes(high - low), 0, high - low):
-                for block in range(start + begin, start + end):
-                    data[(block - first) * size : (block - first + 1) * size] = self._held(block)
+    def read(self, first: int, count: int) -> list[Buffer]:
+        """A piece for each page. Blocks that are not held may be anything. May raise Unreadable."""
+        return [self._read_page(*span) for span in self._cache.spans(first, first + count)]
+
+    def _read_page(self, page: int, low: int, high: int) -> Buffer:
+        size, start = self._size, page * self._cache.page_blocks + low
+        absent = int.from_bytes(self._store.blocks.states(start, high - low).translate(IS_HELD))
+        if cached := self._cache.memory_of(page):
+            absent &= ~int.from_bytes(cached[1][low:high])
+        piece = cached[0][low * size : high * size] if cached else bytes((high - low) * size)
+        if not absent:
+            return piece
+        data = bytearray(piece)
+        for begin, end in runs(absent.to_bytes(high - low), 0, high - low):
+            for at in range(begin, end):
+                data[at * size : (at + 1) * size] = self._held(start + at)
         return data
 
-    def keep(self, first: int, data: Buffer, offsets: Sequence[int]) -> None:
-        """Take the blocks that have been decoded, at these offsets from `first` in `data`."""
-        self._take_slots(self._cache.add_new(first, data, offsets))
+    def keep(self, blocks: Sequence[int], data: Buffer) -> None:
+        """Take ascending blocks that have been decoded, and lie end to end in `data`."""
+        self._take_slots(self._cache.add_new(blocks, data))
 
     def _keep(self, state: int, first: int, count: int) -> None:
         data = self._cache.get(first, count)

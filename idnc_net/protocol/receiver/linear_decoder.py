@@ -24,10 +24,10 @@ _MAX_STEPS = 4 * MAX_COUNTS
 class Held(Protocol):
     """The blocks that a receiver has, wherever it keeps them."""
 
-    def read(self, first: int, count: int) -> Buffer:
-        """A copy, with anything in the place of blocks that are not held."""
+    def read(self, first: int, count: int) -> list[Buffer]:
+        """In pieces, with anything in the place of blocks that are not held."""
 
-    def keep(self, first: int, data: Buffer, offsets: Sequence[int]) -> None: ...
+    def keep(self, blocks: Sequence[int], data: Buffer) -> None: ...
 
 
 class _Group:
@@ -117,9 +117,8 @@ class LinearDecoder:
                 self._solve(first, group)
 
     def _solve(self, first: int, group: _Group) -> None:
-        blocks = memoryview(self._held.read(first, len(group.states)))
-        blocks = memoryview(bytearray(blocks)) if blocks.readonly else blocks
-        self._held.keep(first, blocks, group.equations.solve(blocks))
+        holes, found = group.equations.solve(self._held.read(first, len(group.states)))
+        self._held.keep([first + column for column in holes], found.reshape(-1).data)
 
     def distrust(self) -> None:
         """A hash has failed, and a row may be the cause."""

@@ -44,6 +44,7 @@ class LinearRepairer:
         self._source = source
         self._first_pass = first_pass
         self._owed: dict[int, int] = {}  # rows, by the group's first block
+        self._lacking: dict[int, int] = {}  # of whoever they are owed to, in all
         self._flights: deque[tuple[int, dict[int, int]]] = deque(maxlen=_MAX_FLIGHTS)
         self._seed = 0
 
@@ -60,10 +61,11 @@ class LinearRepairer:
         for first in sorted(self._owed):
             count = min(limit, self._owed[first])
             self._owed[first] -= count
+            lacking = self._lacking[first]
             if not self._owed[first]:
-                del self._owed[first]
+                del self._owed[first], self._lacking[first]
             if first >= self._source.oldest:
-                bodies.append(self._encode(first, count))
+                bodies.append(self._encode(first, count, lacking))
                 groups[first] = count
                 limit -= count
             if not limit:
@@ -84,13 +86,14 @@ class LinearRepairer:
         if state.counted_to == frontier:
             return
         state.counted_to = frontier
-        start, lacking = self._first_pass.start, {}
+        start, lacking, totals = self._first_pass.start, {}, {}
         ending = 0 < self.end <= self._first_pass.cursor
         for group, count in state.report.counts:
             first = start + group * GROUP
             if first < frontier >= first + self._width(first):
                 count = min(count, self._width(first)) - state.flying(first, first + GROUP)
                 lacking[first] = count + (_spare_rows(count, peer.success) if ending else 0)
+                totals[first] = count
         for last_seq, groups in reversed(self._flights):
             if last_seq <= state.settled or not lacking:
                 break
@@ -98,11 +101,11 @@ class LinearRepairer:
                 lacking[first] -= groups[first]
         for first, count in lacking.items():
             if count > self._owed.get(first, 0):
-                self._owed[first] = count
+                self._owed[first], self._lacking[first] = count, totals[first]
 
-    def _encode(self, first: int, count: int) -> headers.Rows:
+    def _encode(self, first: int, count: int, lacking: int) -> headers.Rows:
         width, size = self._width(first), self._source.offer.block_size
-        seeds = [(self._seed + index) % (1 << 32) for index in range(count)]
+        seeds = linear.thinned_seeds(self._seed, count, lacking)
         self._seed += count
         payloads = linear.encode(self._source.read(first, width), size, seeds)
         return headers.pack_rows(first, width, seeds, payloads)

@@ -41,10 +41,11 @@ MAX_DATAGRAM = MAX_BLOCK_SIZE + BLOCK_OVERHEAD
 
 # Both numbers of a data packet as one 64-bit and one 32-bit word, which numpy can fill.
 _DATA_FIELDS = np.dtype([("prefix", "V12"), ("high", ">u8"), ("low", ">u4")])
-# What precedes a linear row: the group's first block in two parts, its width, and the row's seed.
-_ROW_FIELDS = struct.Struct(">HIHI")
+# What precedes a linear row: the group's first block in two parts, its width, and the row's seed
+# in two parts.
+_ROW_FIELDS = struct.Struct(">HIHBI")
 # The same from the start of the packet: up to the session, the transmission, the group, the seed.
-_ROW_HEAD = struct.Struct(">12s6s8sI")
+_ROW_HEAD = struct.Struct(">12s6s8s5s")
 
 
 class Malformed(Exception):
@@ -147,7 +148,9 @@ def pack_coded(session: bytes, seq: int, packets: Sequence[tuple[bytes, Buffer]]
 
 
 def pack_rows(first: int, width: int, seeds: Sequence[int], payloads: Rows) -> Rows:
-    fields = b"".join(_ROW_FIELDS.pack(*divmod(first, 1 << 32), width, seed) for seed in seeds)
+    fields = b"".join(
+        _ROW_FIELDS.pack(*divmod(first, 1 << 32), width, *divmod(seed, 1 << 32)) for seed in seeds
+    )
     return np.hstack((np.frombuffer(fields, np.uint8).reshape(len(seeds), -1), payloads))
 
 
@@ -164,12 +167,11 @@ def unpack_rows(
     first, length = datagrams[start], _ROW_HEAD.size + block_size
     if len(first) != length:
         raise Malformed("a row of the wrong length")
-    high, low, width, _ = _ROW_FIELDS.unpack_from(first, HEADER_SIZE)
+    high, low, width, *_ = _ROW_FIELDS.unpack_from(first, HEADER_SIZE)
     expected = _ROW_HEAD.unpack_from(first)[::2]
     rows = Combinations(high << 32 | low, width, [], [])
     transmissions: list[list[int]] = []
-    for position in range(start, len(datagrams)):
-        datagram = datagrams[position]
+    for datagram in datagrams[start:]:
         if len(datagram) != length or (head := _ROW_HEAD.unpack_from(datagram))[::2] != expected:
             break
         seq = int.from_bytes(head[1])
@@ -177,7 +179,7 @@ def unpack_rows(
             transmissions[-1][1] += 1
         else:
             transmissions.append([seq, 1])
-        rows.seeds.append(head[3])
+        rows.seeds.append(int.from_bytes(head[3]))
         rows.payloads.append(datagram[-block_size:])
     return transmissions, rows
 

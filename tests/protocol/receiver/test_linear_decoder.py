@@ -28,15 +28,14 @@ class Copy:
             self.blocks.fill(block, block + 1, state)
 
     def read(self, first, count):
-        return b"".join(
+        return [
             DATA[block * SIZE :][:SIZE] if self.blocks.get(block) == HAS else b"?" * SIZE
             for block in range(first, first + count)
-        )
+        ]
 
-    def keep(self, first, data, offsets):
-        for offset in offsets:
-            assert data[offset * SIZE :][:SIZE] == DATA[(first + offset) * SIZE :][:SIZE]
-            self.set([first + offset], HAS)
+    def keep(self, blocks, data):
+        assert data == b"".join(DATA[block * SIZE :][:SIZE] for block in blocks)
+        self.set(blocks, HAS)
 
     def hear(self, *seeds, first=START, width=GROUP):
         rows = linear.encode(DATA[first * SIZE :][: width * SIZE], SIZE, seeds)
