@@ -3,7 +3,6 @@
 It travels as records that only ever add to it, so both sides build the same tables.
 """
 
-import zlib
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, chain
@@ -34,7 +33,7 @@ class Packing(NamedTuple):
     runs: Sequence[int]  # of chunks: how many to skip, how many to take, and so on
     level: int
     size: int  # packed
-    checksum: int  # CRC-32 of the compressed bytes, for whoever packs them again
+    digest: bytes  # of the compressed bytes; empty if they are stored as they are
 
 
 class Frame(NamedTuple):
@@ -42,6 +41,7 @@ class Frame(NamedTuple):
     first_block: int
     end_block: int
     packing: Packing
+    size: int  # unpacked
 
     @property
     def chunks(self) -> Numbers:
@@ -76,10 +76,6 @@ def chunks_in(runs: Sequence[int]) -> Numbers:
     return chunks
 
 
-def checksum(packed: bytes) -> int:
-    return zlib.crc32(packed)
-
-
 def pack_record(lengths: Sequence[int], digests: bytes, packings: Sequence[Packing]) -> bytes:
     return bytes(msgpack.packb((lengths, digests, packings)))
 
@@ -89,10 +85,11 @@ def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
     try:
         lengths, digests, rows, *_ = msgpack.unpackb(body, use_list=False, max_map_len=16)
         packings = [Packing(*row[: len(Packing._fields)]) for row in rows]
-        numbers = [*chain(lengths, *((*p.runs, p.level, p.size, p.checksum) for p in packings))]
+        numbers = [*chain(lengths, *((*p.runs, p.level, p.size) for p in packings))]
         sound = set(map(type, numbers)) <= {int} and max(map(abs, numbers), default=0) < 1 << 40
         lists = lengths, *(packing.runs for packing in packings)
-        if sound and set(map(type, lists)) == {tuple} and type(digests) is bytes:
+        hashes = digests, *(packing.digest for packing in packings)
+        if sound and set(map(type, lists)) == {tuple} and set(map(type, hashes)) == {bytes}:
             return lengths, digests, packings
     except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
         pass
@@ -127,13 +124,20 @@ class Catalog:
         self._outline = outline
         self._block_size = offer.block_size
         self._edges = np.cumsum([0, *(entry.size for entry in outline.files)])
-        self._covered = 0
+        self._covered = self._framed = 0
+        self._data_start = offer.data_start
         self._first_blocks: list[int] = []
 
     @property
     def complete(self) -> bool:
         """Every chunk is listed. More frames may follow."""
         return self._covered == self._outline.size
+
+    @property
+    def expected_blocks(self) -> int:
+        """How many all frames will take, if what has none yet packs as the rest did."""
+        blocks = self.end_block - self._data_start
+        return blocks * self._outline.size // self._framed if blocks else 0
 
     def add_chunks(self, listed: Sequence[int], digests: bytes) -> None:
         lengths = np.array(listed, np.int64)
@@ -176,12 +180,15 @@ class Catalog:
         least = size if packing.level == compression.STORED else 1
         if not (0 <= packing.level <= compression.MAX_LEVEL and least <= packing.size <= size):
             raise _refusal("a frame has an impossible level or size")
+        if len(packing.digest) != DIGEST_SIZE * (packing.level != compression.STORED):
+            raise _refusal("a frame's digest has the wrong length")
         end_block = self.end_block - (-packing.size // self._block_size)
-        frame = Frame(len(self.frames), self.end_block, end_block, packing)
+        frame = Frame(len(self.frames), self.end_block, end_block, packing, size)
         self.frame_of[chunks] = frame.number
         self.frames.append(frame)
         self._first_blocks.append(frame.first_block)
         self.end_block = end_block
+        self._framed += size
         return frame
 
     def frame_at(self, block: int) -> Frame:

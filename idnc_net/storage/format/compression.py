@@ -25,14 +25,15 @@ _contexts = _Contexts()
 def compress(data: Buffer, level: int) -> bytes:
     """The same data, level and library give the same bytes."""
     if level not in _contexts.packers:
-        _contexts.packers[level] = zstandard.ZstdCompressor(level)
+        _contexts.packers[level] = zstandard.ZstdCompressor(level, write_checksum=True)
     return _contexts.packers[level].compress(data)
 
 
 def decompress(packed: Buffer, limit: int) -> bytes | None:
-    """None unless it is one whole zstd frame that states its size, and that is at most `limit`."""
+    """None unless it is one whole zstd frame, with its checksum and a size of at most `limit`."""
     try:
-        if 0 < zstandard.frame_content_size(packed) <= limit:
+        stated = zstandard.get_frame_parameters(packed)
+        if stated.has_checksum and 0 < stated.content_size <= limit:
             return _contexts.unpacker.decompress(packed, allow_extra_data=False)
     except zstandard.ZstdError:
         pass

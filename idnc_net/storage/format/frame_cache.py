@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.xor_packets import Stretch
-from idnc_net.storage.format import compression
-from idnc_net.storage.format.catalog import Catalog, Extent, Frame, checksum, cut_extents
+from idnc_net.storage.format import chunking, compression
+from idnc_net.storage.format.catalog import Catalog, Extent, Frame, cut_extents
 
 # A stored frame of this few extents is not made again whole: its blocks are read one by one.
 _FEW_EXTENTS = 8
@@ -74,7 +74,7 @@ class FrameCache:
         packed = b"".join(map(self._read, extents))
         if level != compression.STORED:
             packed = compression.compress(packed, level)
-            if (len(packed), checksum(packed)) != (frame.packing.size, frame.packing.checksum):
+            if chunking.digest(packed) != frame.packing.digest:
                 del self._extents[frame.number]
                 raise FrameDiffers(frame)
         self.put(frame, packed)

@@ -152,20 +152,27 @@ class DiskStore(Store):
             else:
                 self._jobs.start(lambda: self._read_manifest(record, body), self._take_manifest)
 
-    def _read_manifest(self, record: bytes, body: bytes) -> Manifest:
-        if self._offer.format == outline.FORMAT:
-            return OutlinedManifest(self._context, record, body, self._trust)
-        from idnc_net.storage.legacy.reading import FirstManifest  # seldom needed
+    def _read_manifest(self, record: bytes, body: bytes) -> bool:
+        """Goes on to open the target, unless it returns True: the annex is needed first."""
+        if outlined := self._offer.format == outline.FORMAT:
+            self._manifest = OutlinedManifest(self._context, record, body, self._trust)
+        else:
+            from idnc_net.storage.legacy.reading import FirstManifest  # seldom needed
 
-        return FirstManifest(self._context, body)
+            self._manifest = FirstManifest(self._context, body)
+        if self._manifest.has_annex and self._destination.wants_annex:
+            return True
+        self._jobs.cancellation.check()
+        self._open(b"" if outlined else None)
+        return False
 
-    def _take_manifest(self, read: Manifest) -> None:
-        self._manifest = read
-        if read.want_annex(self._destination.wants_annex):
+    def _take_manifest(self, wants_annex: bool) -> None:
+        assert self._manifest
+        self._manifest.want_annex(wants_annex)
+        if wants_annex:
             self.revision += 1
         else:
-            annex = b"" if self._offer.format == outline.FORMAT else None
-            self._jobs.start(lambda: self._open(annex), self._begin)
+            self._begin(None)
 
     def _check_version(self, *, record: bool) -> None:
         """Where a recording could be played back or a signature reused, age tells."""
@@ -216,7 +223,7 @@ class DiskStore(Store):
             self._check_version(record=True)
             return self._target.commit()
 
-        self.phase = Phase.FINISHING
+        self.phase, self.unhurried = Phase.FINISHING, False
         self._jobs.start(commit, self._finish)
 
     def _finish(self, paths: tuple[str, ...]) -> None:

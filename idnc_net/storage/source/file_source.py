@@ -11,7 +11,7 @@ from idnc_net.protocol.contracts import NEEDS_ALL, Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.xor_packets import Stretch
 from idnc_net.storage.disk import Cancellation, Signature, signature
-from idnc_net.storage.format import catalog, needs, records
+from idnc_net.storage.format import catalog, chunking, needs, records
 from idnc_net.storage.format.catalog import Catalog, Frame, Packing
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
@@ -216,7 +216,7 @@ class FileSource(Source):
         if order.pack_all:
             needed = [*needed, self._framing.open_originals()]
         plan = self._framing.plan(needed, self._share + 2 * catalog.FRAME_BYTES)
-        frames = [self._pack(chunks, order.rate) for chunks in plan]
+        frames = list(self._pack(plan, order.rate))
         self._share = min(int(self._cache.capacity * _JOB_SHARE), 2 * self._share)
         if not lengths and not frames:
             return _Outcome(b"", [])
@@ -225,12 +225,13 @@ class FileSource(Source):
         record = records.pack(len(self._meta) // size, body, size, self._signing)
         return _Outcome(record, frames)
 
-    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, Buffer]:
-        data = self._indexer.read(chunks)
-        level, packed = self._compressor.pack(data, rate)
-        checksum = catalog.checksum(packed) if packed else 0
-        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), checksum)
-        return self._catalog.add_frame(packing), packed or data
+    def _pack(self, plan: list[Numbers], rate: float) -> Iterator[tuple[Frame, Buffer]]:
+        pieces = [self._indexer.read(chunks) for chunks in plan]
+        packs = self._compressor.pack(pieces, rate)
+        for chunks, data, (level, packed) in zip(plan, pieces, packs, strict=True):
+            digest = chunking.digest(packed) if packed else b""
+            packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest)
+            yield self._catalog.add_frame(packing), packed or data
 
     def savings(self) -> Savings:
         originals, zeros, repeats = self._framing.unsent_bytes()

@@ -66,7 +66,7 @@ def listed():
     outline = Outline(entries, SIZE, 0, b"", None, 0)
     table = Catalog(outline, outline.offer(1400, 1))
     table.add_chunks([*[60_000] * 30, -100_000], bytes(20 * 30))
-    table.add_frame(Packing([0, 1], 0, 60_000, 0))
+    table.add_frame(Packing([0, 1], 0, 60_000, b""))
     return table
 
 
@@ -102,13 +102,19 @@ def test_impossible_chunks_are_refused(lengths, digests, cause):
 )
 def test_impossible_frames_are_refused(runs, level, size, cause):
     with pytest.raises(TransferError, match=cause):
-        listed().add_frame(Packing(runs, level, size, 0))
+        listed().add_frame(Packing(runs, level, size, bytes(20 * bool(level))))
+
+
+@pytest.mark.parametrize(("level", "size", "digest"), [(3, 9, 0), (3, 9, 19), (0, 60_000, 20)])
+def test_only_a_compressed_frame_has_a_digest(level, size, digest):
+    with pytest.raises(TransferError, match="digest has the wrong length"):
+        listed().add_frame(Packing([1, 1], level, size, bytes(digest)))
 
 
 @pytest.mark.parametrize("runs", [b"\0\1\0\1", "01", None, [0.5, 1], [[0], 1]])
 def test_a_record_of_the_wrong_form_is_refused(runs):
     with pytest.raises(TransferError, match="wrong form"):
-        catalog.unpack_record(catalog.pack_record([], b"", [Packing(runs, 0, 1, 0)]))
+        catalog.unpack_record(catalog.pack_record([], b"", [Packing(runs, 0, 1, b"")]))
 
 
 def test_a_piece_that_yields_too_much_is_refused_in_bounded_memory():
@@ -152,8 +158,15 @@ def test_the_digest_index_keeps_each_keys_first_number(batches):
     assert found.tolist() == [first.get(key, MISSING) for key in range(52)]
 
 
+def test_pieces_that_are_packed_together_come_out_as_they_would_alone():
+    batch = [text(200_000, 1), random_bytes(200_000), text(900_000, 2), text(1000, 3)]
+    together = compressor.Compressor(True).pack(batch, 1e6)
+    assert [level for level, _ in together] == [3, 0, 3, 3]
+    assert together == [compressor.Compressor(True).pack([piece], 1e6)[0] for piece in batch]
+
+
 def test_compression_backs_off_for_noise_and_for_a_link_that_outruns_it(monkeypatch):
     monkeypatch.setattr(compressor, "_UNHURRIED_BYTES", 0)
     words, noise, packer = text(500_000), random_bytes(500_000), compressor.Compressor(True)
     cases = [(words, 1e6), (noise, 1e6), (noise, 1e6), (words, 1e6), (words, 1e12), (words, 1e6)]
-    assert [packer.pack(*case)[0] for case in cases] == [3, 0, 0, 3, 0, 3]
+    assert [packer.pack([data], rate)[0][0] for data, rate in cases] == [3, 0, 0, 3, 0, 3]

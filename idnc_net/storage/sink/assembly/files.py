@@ -1,5 +1,6 @@
 """Assembles files in any order: each frame is checked in memory, and written once."""
 
+from collections import deque
 from contextlib import suppress
 from math import inf
 
@@ -26,8 +27,8 @@ from idnc_net.storage.sink.targets import Target
 
 # Frames made again from the disk, to decode XORs with: several for each of a few receivers.
 _REMADE_BYTES = 12 << 20
-# A job's pages are freed only when it ends.
-_FRAMES_A_JOB = 6
+# A job's pages are freed, and the catalog is read on, only when it ends.
+_PACKED_BYTES_A_JOB, _FRAMES_A_JOB = 6 << 20, 32
 
 
 class FileAssembler(FramedAssembler):
@@ -56,9 +57,12 @@ class FileAssembler(FramedAssembler):
         self._frames_seen = 0
         self._unjudged: list[Frame] = []  # some of their chunks are not surveyed yet
         self._wanted: set[int] = set()
-        self._whole: list[Frame] = []
+        self._partial: set[int] = set()  # of those, the frames that are not whole yet
+        self._whole: deque[Frame] = deque()
         self._first_need = self._wanted_blocks = 0
         self._news = True
+        self._placer_busy = False
+        self._all_framed = False  # the wanted frames have every chunk that is needed
 
     def begin(self) -> None:
         store, offer = self._store, self._context.offer
@@ -107,31 +111,51 @@ class FileAssembler(FramedAssembler):
         return packs and bool((self._placer.states[frame.chunks] == PLACED).all())
 
     def work(self, now: float) -> bool:
-        jobs, placer = self._context.jobs, self._placer
-        if jobs.running:
-            self._store.room = self._pool.room
-            return False
-        more = self._read_catalog()
-        if news := more or self._news:
-            self._news = False
-            self._judge_frames()
-            if not self._needs_all:
-                self._ask()
-            elif self._catalog.complete:
-                self._store.wanted_blocks = self._wanted_blocks
-        spans = self._pool.take_touched(now)
-        for number in {
-            frame.number for span in spans for frame in self._catalog.frames_over(*span)
-        }:
-            self._queue_if_whole(self._catalog.frames[number])
-        frames, self._whole = self._whole[:_FRAMES_A_JOB], self._whole[_FRAMES_A_JOB:]
+        store, jobs = self._store, self._context.jobs
+        for span in self._pool.take_touched(now):
+            for frame in self._catalog.frames_over(*span):
+                self._queue_if_whole(frame)
+        more = False
+        if not jobs.running:
+            if (more := self._read_catalog()) or self._news:
+                self._take_news()
+            self._start_job(now)
+        store.room = self._pool.room
+        store.sated = self._all_framed and not self._partial
+        store.unhurried = bool(self._needs_all and self._partial) and not (
+            self._whole or self._unjudged or self._catalog_waits
+        )
+        return more and not jobs.running
+
+    def _take_news(self) -> None:
+        catalog, placer = self._catalog, self._placer
+        self._news, self._placer_busy = False, placer.has_work
+        self._judge_frames()
+        if not self._needs_all:
+            self._ask()
+        elif catalog.complete and not self._unjudged:
+            self._store.wanted_blocks = self._wanted_blocks
+        else:
+            self._store.wanted_blocks = catalog.expected_blocks
+        if catalog.complete and placer.surveyed == catalog.count and not self._context.dry_run:
+            self._all_framed = not len(self._unframed_needs())
+
+    def _start_job(self, now: float) -> None:
+        frames, size = list[Frame](), 0
+        while self._whole and len(frames) < _FRAMES_A_JOB and size < _PACKED_BYTES_A_JOB:
+            frames.append(self._whole.popleft())
+            size += frames[-1].packing.size
         if frames:
             self._pool.put_off_saving(now)
         saving = [] if frames else self._pool.due(now)
-        if frames or saving or (news and placer.has_work):
-            jobs.start(lambda: self._job(frames, saving), self._take)
-        self._store.room = self._pool.room
-        return more and not jobs.running
+        if frames or saving or (self._placer_busy and not self._survey_can_wait()):
+            self._context.jobs.start(lambda: self._job(frames, saving), self._take)
+
+    def _survey_can_wait(self) -> bool:
+        """With no old data it tells the sender nothing, so one job may serve several records."""
+        if not self._needs_all or self._catalog.complete or (self._spool and self._spool.blocks):
+            return False
+        return bool(self._unjudged) and not any(map(self._is_whole, self._unjudged))
 
     def _judge_frames(self) -> None:
         """Say of each new frame whether it is wanted, or could be made from the disk."""
@@ -148,6 +172,7 @@ class FileAssembler(FramedAssembler):
                 self._pool.recall(*span)
                 self._recall_written(frame)
                 self._wanted.add(frame.number)
+                self._partial.add(frame.number)
                 self._wanted_blocks += frame.end_block - frame.first_block
                 self._queue_if_whole(frame)
             else:
@@ -188,20 +213,15 @@ class FileAssembler(FramedAssembler):
         return np.empty(0, np.int64)
 
     def _queue_if_whole(self, frame: Frame) -> None:
-        if frame.number in self._wanted and frame not in self._whole and self._is_whole(frame):
+        if frame.number in self._partial and self._is_whole(frame):
+            self._partial.remove(frame.number)
             self._whole.append(frame)
 
     def _job(self, frames: list[Frame], saving: Saving) -> list[tuple[Frame, bool]]:
-        results = [(frame, self._place(frame)) for frame in frames]
+        results = list(zip(frames, self._placer.place(frames, self._unpack), strict=True))
         self._save(saving)
         self._placer.step()
         return results
-
-    def _place(self, frame: Frame) -> bool:
-        """False if it is damaged."""
-        if data := self._unpack(frame):
-            self._placer.place(frame, data)
-        return data is not None
 
     def _save(self, saving: Saving) -> None:
         for page in saving:
@@ -216,6 +236,7 @@ class FileAssembler(FramedAssembler):
                 self._pool.release(frame.first_block, frame.end_block)
             else:
                 self._refetch(frame)
+                self._partial.add(frame.number)
         # Progress is what a restart would keep.
         saved = self._spool.blocks * self._context.offer.block_size if self._spool else 0
         store.done_bytes = min(store.total_bytes, placer.placed_bytes + saved)

@@ -2,7 +2,7 @@
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blockmap import WANTS
-from idnc_net.storage.format import catalog, compression, needs
+from idnc_net.storage.format import catalog, chunking, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
@@ -48,10 +48,14 @@ class FramedAssembler(Assembler):
         self._pool.write(first, data)
         self._store.room = self._pool.room
 
+    @property
+    def _catalog_waits(self) -> bool:
+        return self._context.meta.arrivals != self._arrivals
+
     def _read_catalog(self) -> bool:
         """Take in the next records, while no job uses the catalog. True if there were any."""
         meta, offer, start = self._context.meta, self._context.offer, self._position
-        if meta.arrivals == self._arrivals:
+        if not self._catalog_waits:
             return False
         for _ in range(_RECORDS_AT_ONCE):
             record = self._position < offer.data_start and self._records.take(
@@ -82,19 +86,21 @@ class FramedAssembler(Assembler):
         return self._store.blocks.find(WANTS, frame.first_block, end) == end
 
     def _unpack(self, frame: Frame) -> bytes | None:
-        """A whole frame's verified bytes, or None if it is damaged. Runs in a job."""
+        """A whole frame's verified bytes, or None if it is damaged. Runs in a job.
+
+        Compressed bytes are checked first, so that zstd sees only what the sender has listed.
+        """
         self._context.jobs.cancellation.check()
-        packing, chunks = frame.packing, frame.chunks
+        packing = frame.packing
         data = self._pool.gather(frame.first_block, frame.end_block, packing.size)
-        if packing.level != compression.STORED:
-            size = int(self._catalog.lengths[chunks].sum())
-            unpacked = compression.decompress(data, size)
-            if unpacked is None or len(unpacked) != size:
-                if catalog.checksum(data) == packing.checksum:
-                    raise TransferError(f"refused a frame that does not unpack to {size:,} bytes")
-                return None
-            data = unpacked
-        return data if self._catalog.matching(chunks, data).all() else None
+        if packing.level == compression.STORED:
+            return data if self._catalog.matching(frame.chunks, data).all() else None
+        if chunking.digest(data) != packing.digest:
+            return None
+        unpacked = compression.decompress(data, frame.size)
+        if unpacked is None or len(unpacked) != frame.size:
+            raise TransferError(f"refused a frame that does not unpack to {frame.size:,} bytes")
+        return unpacked
 
     def _refetch(self, frame: Frame) -> None:
         self._pool.discard(frame.first_block, frame.end_block)

@@ -121,7 +121,7 @@ class PipedAssembler(FramedAssembler):
         for number in dict.fromkeys(frames[:_WINDOW_CHUNKS].tolist()):
             if number == UNFRAMED or len(pages) >= SOFT_PAGES:
                 break
-            _, first, end, _ = catalog.frames[number]
+            _, first, end, *_ = catalog.frames[number]
             pages.update(range(first // per_page, (end - 1) // per_page + 1))
             window.add(number)
         for number in window - self._open:

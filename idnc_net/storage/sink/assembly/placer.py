@@ -2,15 +2,16 @@
 
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.format.catalog import Catalog, Frame, grown
+from idnc_net.storage.format.catalog import Catalog, Extent, Frame, grown
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex, Numbers, keys_of
 from idnc_net.storage.format.outline import Outline, top_names
 from idnc_net.storage.sink.assembly import reuse
@@ -276,23 +277,40 @@ class Placer:
             self._put(chunks, b"".join(data[original] for original in originals))
             self._repeats = np.delete(self._repeats, taken, axis=0)
 
-    def place(self, frame: Frame, data: bytes) -> None:
-        """Write the needed chunks of a frame, whose unpacked bytes are verified."""
-        chunks = frame.chunks
-        needed = self.states[chunks] == NEEDED
-        if not needed.all():
+    def place(self, frames: Sequence[Frame], unpack: Callable[[Frame], bytes | None]) -> list[bool]:
+        """Write the needed chunks of those frames that `unpack` has verified, and say which.
+
+        A frame's bytes push all else out of the CPU's caches, so the tables are read beforehand.
+        """
+        plans, placed = [self._plan(frame) for frame in frames], []
+        for frame, (_, spans, extents) in zip(frames, plans, strict=True):
+            placed.append((data := unpack(frame)) is not None)
+            if data is not None:
+                self._write(extents, b"".join(data[start:end] for start, end in spans))
+        if any(placed):
+            self._mark_placed(np.concatenate([plan[0] for plan in compress(plans, placed)]))
+        return placed
+
+    def _plan(self, frame: Frame) -> tuple[Numbers, list[list[int]], list[Extent]]:
+        """The needed chunks, and where they lie in the frame and in the files."""
+        chunks, spans = frame.chunks, [[0, frame.size]]
+        if not (needed := self.states[chunks] == NEEDED).all():
             lengths = self._catalog.lengths[chunks]
-            spans = np.stack((np.cumsum(lengths), lengths), 1)[needed].tolist()
-            data = b"".join(data[end - length : end] for end, length in spans)
-        self._put(chunks[needed], data)
+            ends = np.cumsum(lengths)
+            chunks, spans = chunks[needed], np.stack((ends - lengths, ends), 1)[needed].tolist()
+        return chunks, spans, self._catalog.extents(chunks)
 
     def _put(self, chunks: Numbers, data: bytes) -> None:
         """`data` is the bytes of these ascending chunks, end to end."""
+        if not self._context.dry_run:
+            self._write(self._catalog.extents(chunks), data)
+        self._mark_placed(chunks)
+
+    def _write(self, extents: list[Extent], data: bytes) -> None:
         view, at = memoryview(data), 0
-        for extent in () if self._context.dry_run else self._catalog.extents(chunks):
+        for extent in extents:
             self._writer.write(extent, view[at : at + extent.length])
             at += extent.length
-        self._mark_placed(chunks)
 
     def close(self) -> None:
         self._reader.close()

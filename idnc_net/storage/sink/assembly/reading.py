@@ -31,10 +31,10 @@ class Manifest(ABC):
     entries: Sequence[Entry]
     created_ns: int | None = None
     signer: str | None = None  # the fingerprint of a trusted key
+    has_annex = False
 
-    def want_annex(self, wanted: bool) -> bool:
-        """True if there is one to wait for."""
-        return False
+    def want_annex(self, wanted: bool) -> None:  # noqa: B027 (format 1 has none)
+        """Say so in the block map."""
 
     def annex(self) -> bytes | None:
         """The packed annex, once it is here."""
@@ -63,6 +63,7 @@ class OutlinedManifest(Manifest):
         self._transfer = records.digest(body)
         self.entries, self.created_ns = self._outline.entries, self._outline.created_ns
         require_agreement(self._outline.offer(offer.block_size, offer.manifest_blocks), offer)
+        self.has_annex = self._outline.catalog_start(offer) > offer.manifest_blocks
         key = self._outline.signer
         self._signing = None if key is None else records.Signing(self._transfer)
         if trust is not None:
@@ -74,11 +75,10 @@ class OutlinedManifest(Manifest):
             self._signing = records.Signing(self._transfer, verify=partial(signing.verify, key))
             records.unpack(0, record, self._signing)
 
-    def want_annex(self, wanted: bool) -> bool:
+    def want_annex(self, wanted: bool) -> None:
         offer = self._context.offer
         end = self._outline.catalog_start(offer)
         self._context.store.blocks.fill(offer.manifest_blocks, end, WANTS if wanted else LACKS)
-        return wanted and end > offer.manifest_blocks
 
     def annex(self) -> bytes | None:
         context = self._context
