@@ -37,6 +37,9 @@ class Machine(Protocol):
     @property
     def heard_at(self) -> float | None: ...
 
+    @property
+    def awaits_job(self) -> bool: ...
+
     def leeway(self, rate: float, now: float) -> float: ...
 
     def handle_batch(self, batch: Batch, now: float) -> None: ...
@@ -78,6 +81,7 @@ class ReceiveDriver:
         machine = self._machine
         try:
             while not machine.finished:
+                self._alarm.hears_threads = True
                 if time.monotonic() >= self._listeners.deadline:
                     self.tend()
                 flowing = {sock: self._read(sock) for sock in (*self._due, *self._napping)}
@@ -85,6 +89,7 @@ class ReceiveDriver:
                 now = time.monotonic()
                 for sock, data in flowing.items():
                     self._rest(sock, data, now)
+                self._alarm.hears_threads = not self._napping or machine.awaits_job
                 await self._alarm.wait(min(machine.deadline(now), self._listeners.deadline))
         finally:
             self._release_all()
@@ -137,7 +142,7 @@ class ReceiveDriver:
         return nap > 0
 
     def _end_nap(self, sock: socket.socket) -> None:
-        if _peek(sock) is None:
+        if self._alarm.hears_threads and _peek(sock) is None:
             self._watch(sock)
         else:
             self._wake(sock)

@@ -70,6 +70,10 @@ class OneWayReceiver:
         self._failures = TokenBucket(per_second=0.2, burst=50)  # each failure is a line in the log
         self._drops = 0
 
+    @property
+    def awaits_job(self) -> bool:
+        return True
+
     def leeway(self, rate: float, now: float) -> float:
         return _LEEWAY
 

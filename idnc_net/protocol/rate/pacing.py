@@ -36,7 +36,7 @@ _PROBE_PERIOD, _PROBE_PACKETS = 0.25, 4
 _METER_SECONDS = 0.04
 # Under a cap there is little to steer, so unprompted ACKs of about so many bytes get this share of
 # it. Longer periods would be slow to show a new bottleneck.
-_ACK_BYTES, _ACK_SHARE, _LONGEST_PERIOD = 100, 0.003, 0.75
+_ACK_BYTES, _ACK_SHARE, _LONGEST_PERIOD = 100, 0.001, 0.75
 # A smaller group has little feedback to save, and gains more from quick reactions.
 _LARGE_GROUP = 8
 # Whose rare ACKs were lost is asked for one, once this share of its window is used.

@@ -104,6 +104,11 @@ class ReceiverMachine:
         """No sender wants ACKs more often than this, so reads need not come more often either."""
         return min([each.gap for each in self._sessions.values()] or [self._idle_gap])
 
+    @property
+    def awaits_job(self) -> bool:
+        """False if the end of a job is worth no turn of its own."""
+        return any(each.awaits_job for each in self._sessions.values()) or not self._sessions
+
     def leeway(self, rate: float, now: float) -> float:
         """How long data may wait unread, while `rate` packets come each second."""
         return min([each.leeway(rate, now) for each in self._sessions.values()] or [_IDLE_LEEWAY])

@@ -95,7 +95,8 @@ class Reception:
         self._changed: bool | None = None
         self._reason = self._stalled = ""
         self._busy = self._warned = self._told_drops = self._announced = False
-        self._revision = self._rejected = 0
+        self._news = 0, Phase.PREPARING
+        self._rejected = 0
         self._progress = (now, 0)
 
     @property
@@ -104,7 +105,18 @@ class Reception:
 
     @property
     def gap(self) -> float:
-        return self._feedback.gap
+        """The least time between two reads. With every block here, no news is urgent."""
+        return max(self._feedback.gap, REPORT_PERIOD * (self._told_phase == Phase.FINISHING))
+
+    @property
+    def _told_phase(self) -> Phase:
+        """A sender leaves a finishing receiver alone, which suits one that only has to write."""
+        sated = self.phase == Phase.RECEIVING and self.store is not None and self.store.sated
+        return Phase.FINISHING if sated else self.phase
+
+    @property
+    def awaits_job(self) -> bool:
+        return not (self.store and self.store.unhurried)
 
     def leeway(self, rate: float, now: float) -> float:
         """Near the end, half of the time that the wanted blocks need at the least."""
@@ -256,8 +268,9 @@ class Reception:
         if store.accepted and not (self._announced or self.dry_run):
             self._announced = True
             self._emit(Started(self.transfer.hex(), self.offer.name, self.offer.size))
-        if (store.revision, store.phase) != (self._revision, self.phase):
-            self._revision, self.phase = store.revision, store.phase
+        self.phase = store.phase
+        if (news := (store.revision, self._told_phase)) != self._news:
+            self._news = news
             self._feedback.urge()
         if self._decoder.received:
             self._repair_wait.sample(now)
@@ -344,7 +357,7 @@ class Reception:
         arrivals, hello = self._arrivals, self.welcomed_at is None
         room = self._room()
         ack = Ack(
-            self.phase,
+            self._told_phase,
             arrivals.highest,
             self._newest.time - self._began + 1,  # the first packet arrived before `_began`
             now - self._newest.time,

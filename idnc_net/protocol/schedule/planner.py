@@ -138,6 +138,8 @@ class Planner:
         if not data:
             self.starved = source.growing and not damaged
             return None
+        if self._new_at == -inf:
+            self._new_at = now
         if self._linear and (work := self._linear.plan(peers, limit)):
             return work
         wants = self._wants(self._data, peers)

@@ -43,6 +43,7 @@ class Diagnosis:
         self._full_size = full_size
         self._emit = emit
         self._probes_due = 0.0
+        self._stalled: set[Peer] = set()  # already named
         self._histories: dict[Peer, _History] = {}
 
     def deaf(self, peer: Peer) -> bool:
@@ -62,13 +63,17 @@ class Diagnosis:
         return sorted(size for size in sizes if size <= self._full_size)
 
     def review(self, peers: list[Peer], data_sent: int, seq: int, now: float) -> None:
+        """`peers` are those that need blocks. A disk may also stall after the last of them."""
+        self._stalled &= set(self._peers.active)
+        for peer in self._peers.active:
+            if peer.ack.stalled and peer not in self._stalled:
+                self._stalled.add(peer)
+                self._emit(Notice("disk_stalled", f"{peer} {explain_stall(peer.ack.stalled)}"))
         self._histories = {
             peer: self._histories.get(peer) or _History(0, data_sent, now) for peer in peers
         }
         for peer in peers:
-            if peer.ack.stalled:
-                self._tell(peer, "disk_stalled", f"{peer} {explain_stall(peer.ack.stalled)}")
-                # The disk explains both.
+            if peer.ack.stalled:  # the disk explains both
                 self._histories[peer].told |= {"straggler", "socket_drops"}
             left_out = self._pacer.left_out_for(peer, now)
             if left_out > _NAME_AFTER + 4 * self._pacer.period and not peer.rejoined:

@@ -25,6 +25,7 @@ class Polling:
         self._pacer = pacer
         self._polled_at = self._starved_until = -inf
         self._asked: set[Peer] = set()
+        self._half_of_asked = 0
         self._slowest = 0.0  # of the recent answers
 
     def round_trip(self, gap: float) -> float:
@@ -51,7 +52,9 @@ class Polling:
             backoff = min(max(_LONGEST_BACKOFF, ack_period(gap)), (self._polled_at - since) / 2)
             due = self._polled_at + max(self.round_trip(gap), backoff)
         elif not transmitter.shut and transmitter.awaited():
-            due = since
+            # While most answers to the last poll are still to come, they will bring more work.
+            pending = len(self._asked) > self._half_of_asked
+            due = max(since, self._polled_at + self.round_trip(gap)) if pending else since
         else:
             due = since + self.round_trip(gap)  # ACKs are on their way unasked
         if transmitter.starved:
@@ -71,5 +74,5 @@ class Polling:
             asked = self._preparing()
         else:
             asked = self._transmitter.awaited() or self._pacer.pacing
-        self._asked = set(asked)
+        self._asked, self._half_of_asked = set(asked), max(1, len(asked) // 2)
         return asked

@@ -31,7 +31,10 @@ if TYPE_CHECKING:
 
 # Beacons let late receivers join and the others know that the sender lives.
 _BEACON_PERIOD = 0.1
-# A session for old receivers mostly has none, so once the transfer runs it calls less often.
+# Data shows that too, and each beacon in its midst costs every host of a large group a batch.
+_STEADY_PERIOD = 0.25
+# A session for old receivers mostly has none, so once the transfer runs it calls less often: after
+# this long, together with another session's beacon, which wakes the group anyway.
 _IDLE_FALLBACK_PERIOD = 0.4
 # In its first second a session calls more often, so that a lossy receiver is not left out.
 _CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
@@ -66,6 +69,7 @@ class Transfer:
     hardware_of: Callable[[Route], bytes]
     began: float
     started_at: float | None = None  # when the wait for receivers ended
+    beacon_at: float = -inf  # of any session
     hinted: bool = False  # at linear repair
 
 
@@ -279,7 +283,11 @@ class Session:
             return self._beacon_at + _CALL_PERIOD
         started = self._transfer.started_at is not None
         idle = self._beacon.fallback and started and not self.table.active
-        return self._beacon_at + (_IDLE_FALLBACK_PERIOD if idle else _BEACON_PERIOD)
+        if idle:
+            due = self._beacon_at + _IDLE_FALLBACK_PERIOD
+            return due if self._transfer.beacon_at >= due else due + _STEADY_PERIOD
+        steady = self._pacer.sparing and self._needy and self._transmitter.stuck_since is None
+        return self._beacon_at + (_STEADY_PERIOD if steady else _BEACON_PERIOD)
 
     def _send_beacon(self, poll: bool, now: float) -> None:
         room = self.source.offer.control_size - _BEACON_FIELDS
@@ -301,7 +309,7 @@ class Session:
                 self._outbox.add_beacon(
                     replace(plain, welcome=welcome, release=release, refuse=refuse)
                 )
-        self._beacon_at = now
+        self._beacon_at = self._transfer.beacon_at = now
 
     def say_goodbye(self, reason: str | None) -> None:
         *_, refuse = self.table.take_answers(self.source.offer.control_size - _BEACON_FIELDS)
