@@ -23,6 +23,8 @@ _MIN_PICKS = 4
 # The search prefers blocks that many want, so a few stay wanted for long, and each keeps a frame in
 # a receiver's memory. A narrow window of the oldest wants, served almost whole, clears them.
 _OVERDUE_WINDOW, _OVERDUE_DEPTH, _OVERDUE_PICKS = 128, 8, 10
+# A receiver that is further behind than this many losses has gone quiet, and may never answer.
+_MOST_UNREPORTED = 384
 # The count and the first block's number.
 _FIRST_NAME_SIZE = 3
 # The most that a name takes among blocks that are near each other, and what the first adds to it.
@@ -47,6 +49,12 @@ class Work:
     @property
     def left(self) -> int:
         return len(self.plain) + len(self.coded) + len(self.rows)
+
+
+def _unreported(peers: Sequence[Recipient], success: matrix.Floats) -> matrix.Floats:
+    """Losses that older reports cannot list yet. Without them, a late reporter falls behind."""
+    settled = np.array([peer.state.settled for peer in peers])
+    return np.minimum((settled.max() - settled) * (1 - success), _MOST_UNREPORTED)
 
 
 class Repairer:
@@ -112,7 +120,7 @@ class Repairer:
             behind = np.array([each.backlog for each in wants])
             if (needy & ~behind).any():  # or the others would finish only when those do
                 backlog[behind] = np.minimum(backlog[behind], backlog[~behind].max())
-            state = matrix.State(cells, success, backlog.astype(np.float64))
+            state = matrix.State(cells, success, backlog + ~behind * _unreported(peers, success))
             most_names = self._most_names(columns)
             picks = self._scheduler.plan(state, limit, most_names)
             self._headers_full = any(len(pick) >= most_names for pick in picks)

@@ -13,6 +13,7 @@ class Holder:
     """A receiver whose row of the matrix is given outright."""
 
     success = 0.9
+    settled = 0
 
     def __init__(self, blocks, cells):
         self.state = self
@@ -46,3 +47,20 @@ def test_an_xor_cut_to_fit_its_header_serves_all_that_it_claims(scheduler, gap, 
     codes = work.coded + [[block] for block in work.plain.tolist()]
     for peer, claimed in work.served:
         assert set(claimed.tolist()) <= {block for code in codes for block in peer.decodes(code)}
+
+
+@pytest.mark.parametrize("late", range(2))
+def test_losses_that_an_old_report_cannot_list_add_to_a_receivers_weight(late):
+    blocks = np.arange(21)
+    # Neither holds what the other wants, so a packet serves one. The late one lists fewer wants.
+    peers = [Holder(blocks, np.repeat([WANTS, LACKS, HAS], [12, 8, 1])) for _ in range(2)]
+    peers[late] = Holder(blocks, np.repeat([LACKS, WANTS, HAS], [12, 8, 1]))
+    peers.append(Holder(blocks, np.repeat([HAS, WANTS], [20, 1])))
+    repairer = Repairer(make_scheduler("mwvs"), False, headers.NAMES_SIZE)
+
+    def served():
+        return [peer for peer, _ in repairer.plan(peers, [p.wants for p in peers], 1).served]
+
+    assert peers[late] not in served()
+    peers[1 - late].settled = peers[2].settled = 1000
+    assert peers[late] in served()
