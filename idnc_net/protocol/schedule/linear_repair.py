@@ -18,7 +18,7 @@ from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.wire import headers
 
 # Blocks in a group. At 10% loss, twice as many would save 64 receivers 1% of the air, and
-# double the time that each spends decoding.
+# double both a lost block's wait and the equations that each receiver solves at once.
 GROUP = 512
 # Batches of rows that a report may not cover yet. Forgetting one only repeats its rows.
 _MAX_FLIGHTS = 1024

@@ -1,5 +1,7 @@
 """What a sender's beacons ask and answer, and how often. Times are virtual."""
 
+import pytest
+
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import unpack_beacon
 from idnc_net.sim.network import Link
@@ -47,3 +49,14 @@ def test_hosts_that_answer_late_are_not_asked_again_meanwhile():
     assert summary.ok
     polls = sum(bool(beacon.poll or beacon.ask) for _, beacon in beacons)
     assert polls <= 2 * summary.seconds / 0.06
+
+
+@pytest.mark.parametrize(("count", "period"), [(4, 0.1), (32, 0.25)])
+def test_a_large_group_gets_fewer_beacons_while_data_flows_under_a_cap(count, period):
+    (world, beacons), source = watched(), memory(3_000_000)
+    for _ in range(count):
+        world.in_memory(source)
+    assert world.send(source, rate=5e6).ok
+    assert sum(1.5 < at - beacons[0][0] <= 4.5 for at, _ in beacons) == pytest.approx(
+        3 / period, abs=2
+    )
