@@ -1,9 +1,6 @@
 """Chooses how hard to compress: not at all where data does not shrink or the link is faster."""
 
-import os
 import time
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format.compression import STORED, compress
@@ -20,8 +17,6 @@ _TRY_EVERY = 64
 _UNHURRIED_BYTES = 32 << 20
 # Airtime counts too, so a lower level must be this many times quicker.
 _MARGIN = 1.5
-# Threads for one job's frames, of which there are about five. These fill a gigabit link.
-_MOST_LANES = 3
 
 
 class Compressor:
@@ -34,39 +29,26 @@ class Compressor:
         self._ratio = 0.5
         self._seen = self._skipped = 0
         self._shrank = True
-        self._lanes = min(_MOST_LANES, os.cpu_count() or 1)
-        self._threads = ThreadPoolExecutor(self._lanes, "idnc-zstd")  # they end with this object
 
-    def pack(self, pieces: Sequence[Buffer], rate: float) -> list[tuple[int, bytes | None]]:
-        """Each one's level, and unless that is STORED, its packed data. `rate` is in bytes."""
-        levels = [self._choose(piece, rate) for piece in pieces]
-        lanes = min(self._lanes, sum(level != STORED for level in levels))
-        tries = (self._threads.map if lanes > 1 else map)(_timed, pieces, levels)
-        return [
-            self._judge(len(piece), level, packed, seconds / lanes) if packed else (STORED, None)
-            for piece, level, (packed, seconds) in zip(pieces, levels, tries, strict=True)
-        ]
-
-    def _choose(self, data: Buffer, rate: float) -> int:
+    def pack(self, data: Buffer, rate: float) -> tuple[int, bytes | None]:
+        """The level, and unless that is STORED, the packed data. `rate` is in bytes a second."""
         if not self._enabled:
-            return STORED
+            return STORED, None
         level, self._skipped = self._level(rate), self._skipped + 1
         if self._skipped >= _TRY_EVERY:
             level = level or _FAST
         elif level == STORED or not (self._shrank or _promising(data)):
-            return STORED
+            return STORED, None
+        began = time.thread_time()
+        packed = compress(data, level)
+        speed = len(data) / max(1e-6, time.thread_time() - began)
         self._seen, self._skipped = self._seen + len(data), 0
-        return level
-
-    def _judge(
-        self, size: int, level: int, packed: bytes, seconds: float
-    ) -> tuple[int, bytes | None]:
-        self._shrank = len(packed) < size * _WORTHWHILE
+        self._shrank = len(packed) < len(data) * _WORTHWHILE
         if not self._shrank:
             return STORED, None
-        self._speeds[level] += (size / max(1e-6, seconds) - self._speeds[level]) / 4
-        self._ratio += (len(packed) / size - self._ratio) / 4
-        self.saved += size - len(packed)
+        self._speeds[level] += (speed - self._speeds[level]) / 4
+        self._ratio += (len(packed) / len(data) - self._ratio) / 4
+        self.saved += len(data) - len(packed)
         return level, packed
 
     def _level(self, rate: float) -> int:
@@ -76,13 +58,6 @@ class Compressor:
         if rate > _MARGIN * fast:
             return STORED
         return _FAST if fast > _MARGIN * best else _BEST
-
-
-def _timed(data: Buffer, level: int) -> tuple[bytes, float]:
-    if level == STORED:
-        return b"", 0.0
-    began = time.thread_time()
-    return compress(data, level), time.thread_time() - began
 
 
 def _promising(data: Buffer) -> bool:

@@ -216,7 +216,7 @@ class FileSource(Source):
         if order.pack_all:
             needed = [*needed, self._framing.open_originals()]
         plan = self._framing.plan(needed, self._share + 2 * catalog.FRAME_BYTES)
-        frames = list(self._pack(plan, order.rate))
+        frames = [self._pack(chunks, order.rate) for chunks in plan]
         self._share = min(int(self._cache.capacity * _JOB_SHARE), 2 * self._share)
         if not lengths and not frames:
             return _Outcome(b"", [])
@@ -225,13 +225,12 @@ class FileSource(Source):
         record = records.pack(len(self._meta) // size, body, size, self._signing)
         return _Outcome(record, frames)
 
-    def _pack(self, plan: list[Numbers], rate: float) -> Iterator[tuple[Frame, Buffer]]:
-        pieces = [self._indexer.read(chunks) for chunks in plan]
-        packs = self._compressor.pack(pieces, rate)
-        for chunks, data, (level, packed) in zip(plan, pieces, packs, strict=True):
-            digest = chunking.digest(packed) if packed else b""
-            packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest)
-            yield self._catalog.add_frame(packing), packed or data
+    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, Buffer]:
+        data = self._indexer.read(chunks)
+        level, packed = self._compressor.pack(data, rate)
+        digest = chunking.digest(packed) if packed else b""
+        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest)
+        return self._catalog.add_frame(packing), packed or data
 
     def savings(self) -> Savings:
         originals, zeros, repeats = self._framing.unsent_bytes()

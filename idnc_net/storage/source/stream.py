@@ -144,7 +144,7 @@ class StreamSource(Source):
         return packed
 
     def _body(self, piece: bytes, rate: float) -> bytes:
-        [(level, packed)] = self._compressor.pack([piece], rate)
+        level, packed = self._compressor.pack(piece, rate)
         return pieces.pack(level, packed or piece)
 
     def savings(self) -> Savings:

@@ -158,15 +158,8 @@ def test_the_digest_index_keeps_each_keys_first_number(batches):
     assert found.tolist() == [first.get(key, MISSING) for key in range(52)]
 
 
-def test_pieces_that_are_packed_together_come_out_as_they_would_alone():
-    batch = [text(200_000, 1), random_bytes(200_000), text(900_000, 2), text(1000, 3)]
-    together = compressor.Compressor(True).pack(batch, 1e6)
-    assert [level for level, _ in together] == [3, 0, 3, 3]
-    assert together == [compressor.Compressor(True).pack([piece], 1e6)[0] for piece in batch]
-
-
 def test_compression_backs_off_for_noise_and_for_a_link_that_outruns_it(monkeypatch):
     monkeypatch.setattr(compressor, "_UNHURRIED_BYTES", 0)
     words, noise, packer = text(500_000), random_bytes(500_000), compressor.Compressor(True)
     cases = [(words, 1e6), (noise, 1e6), (noise, 1e6), (words, 1e6), (words, 1e12), (words, 1e6)]
-    assert [packer.pack([data], rate)[0][0] for data, rate in cases] == [3, 0, 0, 3, 0, 3]
+    assert [packer.pack(*case)[0] for case in cases] == [3, 0, 0, 3, 0, 3]
