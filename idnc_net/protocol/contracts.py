@@ -86,6 +86,7 @@ class Store(ABC):
         self.accepted = False  # the manifest is sound, and something in it is wanted
         self.revision = 0  # counts changes that the sender cannot infer from what it sent
         self.rejected = 0  # counts failed hashes
+        self.rejected_end = 0  # the blocks that failed lie below this
         self.floor = 0
         self.done_bytes = 0
         self.total_bytes = 0

@@ -63,6 +63,7 @@ class LinearDecoder:
         self._size = offer.block_size
         self._width = group
         self._groups: dict[int, _Group] = {}
+        self._doubted_end = 0
 
     def group_start(self, block: int) -> int:
         return block if block < self._start else block - (block - self._start) % self._width
@@ -82,7 +83,7 @@ class LinearDecoder:
 
     def _open(self, first: int, states: bytes) -> _Group | None:
         """Older groups go first, so that one always makes progress."""
-        if not _worth_solving(states):
+        if first < self._doubted_end or not _worth_solving(states):
             return None
         groups = self._groups
         groups.pop(first, None)
@@ -120,9 +121,14 @@ class LinearDecoder:
         holes, found = group.equations.solve(self._held.read(first, len(group.states)))
         self._held.keep([first + column for column in holes], found.reshape(-1).data)
 
-    def distrust(self) -> None:
-        """A hash has failed, and a row may be the cause."""
+    def distrust(self, end: int) -> None:
+        """Blocks below `end` have failed a hash, and a row may be the cause.
+
+        Their groups are left to XOR repair: one bad block spoils every solved hole, so two frames
+        of a group could spoil each other by turns.
+        """
         self._groups.clear()
+        self._doubted_end = end
 
     def counts(self, last: int) -> list[Count]:
         """The oldest groups that are worth solving, as many as there is room for.
@@ -135,7 +141,7 @@ class LinearDecoder:
             group = self._groups.get(first)
             if group and len(group.states) == len(states):
                 lacking, memory = group.equations.lacking, group.memory
-            elif _worth_solving(states):
+            elif first >= self._doubted_end and _worth_solving(states):
                 lacking, memory = len(states) - states.count(HAS), _memory(states, self._size)
             else:
                 continue

@@ -262,7 +262,7 @@ class Reception:
             self._rejected = store.rejected
             self._decoder.distrust()
             if self._linear:
-                self._linear.distrust()
+                self._linear.distrust(store.rejected_end)
         if store.stalled != self._stalled:
             self._note_stall(store.stalled)
         if store.accepted and not (self._announced or self.dry_run):

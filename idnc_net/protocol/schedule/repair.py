@@ -120,7 +120,8 @@ class Repairer:
             behind = np.array([each.backlog for each in wants])
             if (needy & ~behind).any():  # or the others would finish only when those do
                 backlog[behind] = np.minimum(backlog[behind], backlog[~behind].max())
-            state = matrix.State(cells, success, backlog + ~behind * _unreported(peers, success))
+            unreported = np.floor(_unreported(peers, success)) * (needy & ~behind)
+            state = matrix.State(cells, success, backlog + unreported)
             most_names = self._most_names(columns)
             picks = self._scheduler.plan(state, limit, most_names)
             self._headers_full = any(len(pick) >= most_names for pick in picks)

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future
 from itertools import groupby
+from random import Random
 
 import pytest
 import zstandard
@@ -9,6 +10,7 @@ import zstandard
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Phase, unpack_ack
 from idnc_net.sim.memory import Inline
+from idnc_net.sim.network import Link
 from idnc_net.storage.format import compression
 from idnc_net.storage.source import compressor
 from tests.storage.transfers import content, receiver, text
@@ -24,12 +26,12 @@ def path(tmp_path):
 
 
 class Slow(Inline):
-    def __init__(self, world):
-        self._world = world
+    def __init__(self, world, seconds=lambda: 1):
+        self._world, self._seconds = world, seconds
 
     def submit(self, function):
         future = Future()
-        self._world.at(self._world.now + 1, lambda: future.set_result(function()))
+        self._world.at(self._world.now + self._seconds(), lambda: future.set_result(function()))
         return future
 
 
@@ -95,3 +97,18 @@ def test_a_receiver_that_was_finishing_is_served_again_after_damage(tmp_path, pa
     told = [phase for phase, _ in groupby(phases)]
     assert told[-4:] == [Phase.FINISHING, Phase.RECEIVING, Phase.FINISHING, Phase.DONE]
     assert (tmp_path / "out/a").read_bytes() == TEXT
+
+
+@pytest.mark.parametrize(("scheduler", "count"), [("rnc", 1), ("rnc", 6), ("mwvs", 6)])
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_damage_does_not_pass_to_and_fro_between_frames(tmp_path, scheduler, count, seed):
+    """It packs so well that several frames share a group, and one solution spoils them all."""
+    pieces = (TEXT[at : at + 60] + b"-" * 540 for at in range(0, len(TEXT), 60))
+    (tmp_path / "a").write_bytes(b"".join(pieces))
+    world, random = World(seed), Random(seed)
+    workers = Slow(world, lambda: 0.3 * random.random())
+    hosts = [receiver(world, tmp_path / f"{n}", Link(0.1), workers=workers) for n in range(count)]
+    hosts[0].tamper = damage_once(30)
+    assert world.send(content(tmp_path / "a"), scheduler=scheduler, rate=100e6).ok
+    assert (tmp_path / "0" / "a").read_bytes() == (tmp_path / "a").read_bytes()
+    assert 1 <= hosts[0].stores[0].rejected <= 4  # there are three frames

@@ -30,6 +30,7 @@ class Refetcher:
             )
         self._store.blocks.fill(first, end, WANTS)
         self._store.rejected += 1
+        self._store.rejected_end = max(self._store.rejected_end, end)
         self._store.revision += 1
 
 
