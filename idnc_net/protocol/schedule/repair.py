@@ -54,7 +54,8 @@ class Work:
 def _unreported(peers: Sequence[Recipient], success: matrix.Floats) -> matrix.Floats:
     """Losses that older reports cannot list yet. Without them, a late reporter falls behind."""
     settled = np.array([peer.state.settled for peer in peers])
-    return np.minimum((settled.max() - settled) * (1 - success), _MOST_UNREPORTED)
+    losses: matrix.Floats = np.floor((settled.max() - settled) * (1 - success))
+    return losses.clip(max=_MOST_UNREPORTED)
 
 
 class Repairer:
@@ -120,7 +121,7 @@ class Repairer:
             behind = np.array([each.backlog for each in wants])
             if (needy & ~behind).any():  # or the others would finish only when those do
                 backlog[behind] = np.minimum(backlog[behind], backlog[~behind].max())
-            unreported = np.floor(_unreported(peers, success)) * (needy & ~behind)
+            unreported = _unreported(peers, success) * (needy & ~behind)
             state = matrix.State(cells, success, backlog + unreported)
             most_names = self._most_names(columns)
             picks = self._scheduler.plan(state, limit, most_names)

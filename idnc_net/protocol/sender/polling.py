@@ -12,6 +12,8 @@ from idnc_net.protocol.wire.timers import ack_period
 _SLACK = 0.008
 # Even in a small group, polls that bring nothing slow down to one in this time.
 _LONGEST_BACKOFF = 0.1
+# Silence says less where polls and answers get lost, so polls slow down later, up to this far.
+_LEAST_ANSWER_CHANCE = 0.25
 # A slow source stops the sending again and again. Only so many polls in a row may follow from it,
 # which is enough to get a manifest through heavy loss.
 _STARVED_BURST = 8
@@ -26,6 +28,7 @@ class Polling:
         self._polled_at = self._starved_until = -inf
         self._asked: set[Peer] = set()
         self._half_of_asked = 0
+        self._answer_chance = 1.0
         self._slowest = 0.0  # of the recent answers
 
     def round_trip(self, gap: float) -> float:
@@ -49,7 +52,8 @@ class Polling:
         if since is None or not self._pacer.pacing:
             return inf
         if self._polled_at >= since:
-            backoff = min(max(_LONGEST_BACKOFF, ack_period(gap)), (self._polled_at - since) / 2)
+            waited = self._polled_at - since
+            backoff = min(max(_LONGEST_BACKOFF, ack_period(gap)), waited * self._answer_chance / 2)
             due = self._polled_at + max(self.round_trip(gap), backoff)
         elif not transmitter.shut and transmitter.awaited():
             # While most answers to the last poll are still to come, they will bring more work.
@@ -75,4 +79,6 @@ class Polling:
         else:
             asked = self._transmitter.awaited() or self._pacer.pacing
         self._asked, self._half_of_asked = set(asked), max(1, len(asked) // 2)
+        success = min((peer.success for peer in asked), default=1.0)
+        self._answer_chance = max(_LEAST_ANSWER_CHANCE, success**2)
         return asked
