@@ -287,3 +287,17 @@ def test_a_kept_file_that_is_rewritten_with_its_old_time_is_noticed(tmp_path, ed
         kept.write_bytes(edit)
         os.utime(kept, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert world.finish().ok == ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_that_wants_different_files_is_asked_before_frames_leave(tmp_path, seed):
+    """Under a cap its unprompted ACKs are rare, and who lacks the catalog keeps no data."""
+    files = {f"{n}.bin": random_bytes(20_000, n) for n in range(200)}
+    world, folder = World(seed), write(tmp_path / "in", files)
+    for n in range(20):
+        only = (f"*[{n % 10}{(n + 3) % 10}].bin",)
+        receiver(world, tmp_path / f"r{n}", Link(0.3, burst=1.5), only=only)
+    summary = world.send(content(folder), rate=20e6)
+    assert summary.ok
+    assert summary.repair_packets <= 1100
+    assert summary.seconds <= 3.2

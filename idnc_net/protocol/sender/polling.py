@@ -2,6 +2,7 @@
 
 from math import inf
 
+from idnc_net.protocol.contracts import NEEDS_ALL
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.transmitter import Transmitter
@@ -66,14 +67,18 @@ class Polling:
         return due
 
     def _preparing(self) -> list[Peer]:
-        """The source may be waiting to learn what these need."""
-        return [peer for peer in self._transmitter.awaited() if peer.phase < Phase.RECEIVING]
+        """The source may be waiting to learn what these need, or that they know its new frames."""
+        return [
+            peer
+            for peer in self._transmitter.awaited()
+            if peer.phase < Phase.RECEIVING or peer.status.needs not in (b"", NEEDS_ALL)
+        ]
 
     def poll(self, now: float) -> list[Peer]:
         """Who has answered is not asked again. With nobody awaited, anyone may have news."""
         self._polled_at = now
         if self._transmitter.starved:
-            period = self._pacer.period
+            period = min(self._pacer.period, _LONGEST_BACKOFF)
             self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period
             asked = self._preparing()
         else:
