@@ -223,7 +223,8 @@ def _catalog(choices: Choices) -> None:
     described = outline.Outline(files, chunking.MIN_CHUNK_SIZE, 0, b"", None, 0)
     table = catalog.Catalog(described, described.offer(1400, 1))
     lengths = [number(20_000), -(number(10_000) % (1 << 63)), number(20_000), number(100)]
-    frame = [list(map(number, (0, 1, 1, 2))), number(3), number(999), number(0)]
+    digest = bytes(chunking.DIGEST_SIZE)
+    frame = [list(map(number, (0, 1, 1, 2))), number(3), number(999), digest]
     sound = msgpack.packb(
         [lengths, bytes(3 * chunking.DIGEST_SIZE), [frame] * (1 + choices.rarely())]
     )
