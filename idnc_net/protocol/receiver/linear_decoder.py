@@ -81,9 +81,13 @@ class LinearDecoder:
             if not group.equations.lacking:
                 self._tend(first, group)
 
+    def _may_solve(self, first: int, states: bytes) -> bool:
+        """One rule for counting and for opening: a counted group is asked for in no other way."""
+        return first >= self._doubted_end and _worth_solving(states)
+
     def _open(self, first: int, states: bytes) -> _Group | None:
         """Older groups go first, so that one always makes progress."""
-        if first < self._doubted_end or not _worth_solving(states):
+        if not self._may_solve(first, states):
             return None
         groups = self._groups
         groups.pop(first, None)
@@ -141,7 +145,7 @@ class LinearDecoder:
             group = self._groups.get(first)
             if group and len(group.states) == len(states):
                 lacking, memory = group.equations.lacking, group.memory
-            elif first >= self._doubted_end and _worth_solving(states):
+            elif self._may_solve(first, states):
                 lacking, memory = len(states) - states.count(HAS), _memory(states, self._size)
             else:
                 continue

@@ -63,10 +63,10 @@ class Polling:
         else:
             due = since + self.round_trip(gap)  # ACKs are on their way unasked
         if transmitter.starved:
-            return max(due, self._starved_until) if self._preparing() else inf
+            return max(due, self._starved_until) if self._awaited_by_source() else inf
         return due
 
-    def _preparing(self) -> list[Peer]:
+    def _awaited_by_source(self) -> list[Peer]:
         """The source may be waiting to learn what these need, or that they know its new frames."""
         return [
             peer
@@ -80,7 +80,7 @@ class Polling:
         if self._transmitter.starved:
             period = min(self._pacer.period, _LONGEST_BACKOFF)
             self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period
-            asked = self._preparing()
+            asked = self._awaited_by_source()
         else:
             asked = self._transmitter.awaited() or self._pacer.pacing
         self._asked, self._half_of_asked = set(asked), max(1, len(asked) // 2)
