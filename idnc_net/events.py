@@ -1,32 +1,12 @@
 """What a transfer tells its owner. `--json` prints each as its fields plus `"event": kind`."""
 
-from dataclasses import dataclass
-from typing import ClassVar, TypeVar, dataclass_transform
+from typing import ClassVar
 
-T = TypeVar("T")
-
-
-@dataclass_transform(frozen_default=True)
-def _record(cls: type[T]) -> type[T]:
-    return dataclass(frozen=True, eq=False, repr=False)(cls)
+from idnc_net.frozen import frozen
 
 
-class _Value:
-    """What `dataclass` would compile for each class, at a cost of 10 ms to every start."""
-
-    def __eq__(self, other: object) -> bool:
-        return vars(self) == vars(other) if type(other) is type(self) else NotImplemented
-
-    def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
-
-    def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__qualname__}({fields})"
-
-
-@_record
-class ReceiverStatus(_Value):
+@frozen
+class ReceiverStatus:
     """One receiver, as its sender sees it."""
 
     name: str
@@ -45,12 +25,12 @@ class ReceiverStatus(_Value):
     unicast: bool = False  # it was served directly, not through the group
 
 
-@_record
-class Event(_Value):
+@frozen
+class Event:
     kind: ClassVar[str]
 
 
-@_record
+@frozen
 class Notice(Event):
     """Something that an operator should know. `code` is stable; `message` is for people."""
 
@@ -59,7 +39,7 @@ class Notice(Event):
     message: str
 
 
-@_record
+@frozen
 class Listening(Event):
     kind = "listening"
     group: str
@@ -69,7 +49,7 @@ class Listening(Event):
     signed: bool = False  # it takes only what a trusted key has signed
 
 
-@_record
+@frozen
 class Scanning(Event):
     """A sender is still listing a large folder. The counts are of what it has found so far."""
 
@@ -78,7 +58,7 @@ class Scanning(Event):
     size: int
 
 
-@_record
+@frozen
 class Offered(Event):
     """A sender has begun to call for receivers."""
 
@@ -93,7 +73,7 @@ class Offered(Event):
     unicast: bool = False  # it also serves those who ask; `interface` is "" if only those
 
 
-@_record
+@frozen
 class Waiting(Event):
     """A sender is waiting for receivers. It comes after each join, and once a second."""
 
@@ -104,14 +84,14 @@ class Waiting(Event):
     missing: tuple[str, ...] = ()  # the entries of --hosts that have not joined
 
 
-@_record
+@frozen
 class Joined(Event):
     kind = "joined"
     name: str
     address: str
 
 
-@_record
+@frozen
 class Started(Event):
     kind = "started"
     session: str
@@ -119,7 +99,7 @@ class Started(Event):
     size: int | None  # None for a stream
 
 
-@_record
+@frozen
 class Progress(Event):
     kind = "progress"
     session: str
@@ -131,7 +111,7 @@ class Progress(Event):
     slowest: tuple[ReceiverStatus, ...] = ()
 
 
-@_record
+@frozen
 class Finished(Event):
     """The sender has a receiver's final word, good or bad."""
 
@@ -139,7 +119,7 @@ class Finished(Event):
     receiver: ReceiverStatus
 
 
-@_record
+@frozen
 class Summary(Event):
     """A sender's result. `ok` means that everyone expected has a verified copy."""
 
@@ -169,7 +149,7 @@ class Summary(Event):
     dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
 
 
-@_record
+@frozen
 class Completed(Event):
     """A receiver has verified a transfer, synced it and put it under its real names."""
 
@@ -186,7 +166,7 @@ class Completed(Event):
     repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
 
 
-@_record
+@frozen
 class Failed(Event):
     kind = "failed"
     session: str

@@ -4,12 +4,13 @@ import math
 import os
 import re
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.events import Event, Listening, Offered
+from idnc_net.frozen import frozen
 from idnc_net.keys.shared import read_secret
 from idnc_net.units import parse_rate
 
@@ -75,8 +76,9 @@ def _address(name: str, text: str) -> IPv4Address | IPv6Address:
         raise UsageError(f"{name} must be an IP address, not {text!r}") from None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@frozen
 class CommonOptions:
+    _: KW_ONLY
     group: str = "239.1.1.1"
     port: int = 7650
     interface: str | Sequence[str] | None = None
@@ -131,8 +133,9 @@ class CommonOptions:
         return Sealer(read_secret(self.key_file))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@frozen
 class SendOptions(CommonOptions):
+    _: KW_ONLY
     receivers: int | None = None
     wait: float = 30.0
     rate: float | str | None = None
@@ -206,8 +209,9 @@ class SendOptions(CommonOptions):
         return parse_rate(self.rate) if isinstance(self.rate, str) else self.rate
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@frozen
 class ReceiveOptions(CommonOptions):
+    _: KW_ONLY
     output: PathName = "received"
     once: bool = False
     only: str | Sequence[str] = ()

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import secrets
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -215,7 +214,7 @@ class Sending:
                 ).run
             else:
                 machine = self._machine = SenderMachine(
-                    secrets.token_bytes(_SEED_SIZE),
+                    os.urandom(_SEED_SIZE),
                     source,
                     self._scheduler,
                     self._policy(standing),

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import msgpack
 
+from idnc_net.frozen import frozen
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.text import printable
@@ -52,7 +53,7 @@ class Refusal(enum.IntEnum):
 CURABLE = (Refusal.MTU, Refusal.DEAF)
 
 
-@dataclass(frozen=True)
+@frozen
 class Offer:
     """A transfer's shape: blocks below `data_start` hold its manifest, then its digests."""
 
@@ -71,7 +72,7 @@ class Offer:
         return min(self.block_size, _MAX_CONTROL)
 
 
-@dataclass(frozen=True)
+@frozen
 class Beacon:
     offer: Offer
     gap: float = 0.0  # the least time between two ACKs of one receiver
@@ -126,7 +127,7 @@ class Ack:
     changed: bool | None = None  # once DONE; the first release does not say
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """A receiver asks a sender directly. Without a cookie, it only asks what is on offer."""
 
@@ -135,7 +136,7 @@ class Request:
     copy: bytes = b""  # the group's session to copy to it, in place of a session of its own
 
 
-@dataclass(frozen=True)
+@frozen
 class Reply:
     asker: bytes
     transfer: bytes

@@ -1,6 +1,6 @@
 """A transfer's first record, made once for all of its sessions."""
 
-import secrets
+import os
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ class Heading:
         self, entries: Sequence[Entry], signer: "Signer | None" = None, annex: bytes = b""
     ) -> None:
         chunk_size = chunking.chunk_size_for(sum(entry.size for entry in entries))
-        nonce, public = secrets.token_bytes(outline.NONCE_SIZE), signer.public if signer else None
+        nonce, public = os.urandom(outline.NONCE_SIZE), signer.public if signer else None
         try:
             manifest.check(entries)
             self._annex = annex and outline.compress_rows(annex)
