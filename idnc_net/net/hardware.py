@@ -7,10 +7,8 @@ from contextlib import suppress
 from hashlib import blake2b
 from ipaddress import ip_address
 
-import psutil
-
-from idnc_net.net.interfaces import all_interfaces, route_source
-from idnc_net.net.netlink import link_address
+from idnc_net.net import netlink
+from idnc_net.net.interfaces import family_of, route_source
 from idnc_net.protocol.wire.headers import Address
 from idnc_net.protocol.wire.messages import MARK_SIZE
 
@@ -25,27 +23,23 @@ def _is_hardware(address: bytes) -> bool:
     return len(address) in _HARDWARE_SIZES and any(address)
 
 
-def _hardware_addresses() -> dict[str, bytes]:
+def _hardware_addresses() -> dict[int, bytes]:
     """By interface, the oldest first: real ones exist before bridges and containers do."""
-    found = []
     with suppress(OSError):
-        for name, addresses in psutil.net_if_addrs().items():
-            for each in addresses:
-                with suppress(OSError, ValueError):
-                    address = bytes.fromhex(each.address.replace(":", ""))
-                    if each.family == psutil.AF_LINK and _is_hardware(address):
-                        found.append((socket.if_nametoindex(name), name, address))
-    return {name: address for _, name, address in sorted(found)}
+        return {
+            each.number: each.hardware for each in netlink.links() if _is_hardware(each.hardware)
+        }
+    return {}
 
 
 def _hardware_behind(source: str) -> list[bytes]:
     """That of the interface with this address. A tunnel has none, so the oldest one stands in."""
-    addresses = _hardware_addresses()
+    hardware = _hardware_addresses()
     with suppress(OSError, ValueError):
-        for interface in all_interfaces(ip_address(source)):
-            if source in interface.addresses and interface.name in addresses:
-                return [addresses[interface.name]]
-    return list(addresses.values())[:1]
+        for index, address, _ in netlink.addresses(family_of(ip_address(source))):
+            if address == source and index in hardware:
+                return [hardware[index]]
+    return list(hardware.values())[:1]
 
 
 def _boot() -> bytes:
@@ -89,5 +83,5 @@ class Marks:
 
 def neighbour(host: str, interface_index: int) -> bytes:
     """A host's hardware address, if the kernel has it on that link."""
-    address = link_address(host, interface_index)
+    address = netlink.link_address(host, interface_index)
     return address if _is_hardware(address) else b""

@@ -5,24 +5,24 @@ import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-import psutil
-
 from idnc_net.errors import UsageError
-from idnc_net.net.netlink import label_owners
+from idnc_net.frozen import frozen
+from idnc_net.net import netlink
 from idnc_net.protocol.wire.headers import Address
 
 IPAddress = IPv4Address | IPv6Address
 _ANY_PORT = 9
+_IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x40, 0x1000
 
 
 class NoInterfaceError(UsageError):
     """The network is not as the settings need it. That may change."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Interface:
     name: str
     index: int
@@ -42,33 +42,23 @@ def family_of(address: IPAddress) -> socket.AddressFamily:
 
 def all_interfaces(group: IPAddress) -> list[Interface]:
     """Every interface, with its addresses of the group's family."""
-    states, by_label = psutil.net_if_stats(), psutil.net_if_addrs()
-    owners = label_owners() if by_label.keys() - states.keys() else {}
-    labelled: dict[str, dict[str, str]] = defaultdict(dict)
-    for label, addresses in by_label.items():
-        with suppress(OSError):
-            name = socket.if_indextoname(owners[label]) if label in owners else label
-            for each in addresses:
-                if each.family == family_of(group):
-                    labelled[name][each.address.partition("%")[0]] = label
-    interfaces = []
-    for name, status in states.items():
-        flags = status.flags.split(",")
-        with suppress(OSError):  # it has just vanished
-            interfaces.append(
-                Interface(
-                    name,
-                    socket.if_nametoindex(name),
-                    status.mtu,
-                    tuple(labelled[name]),
-                    "up" in flags,
-                    "running" in flags,
-                    "loopback" in flags,
-                    "multicast" in flags,
-                    tuple(labelled[name].values()),
-                )
-            )
-    return interfaces
+    labelled: dict[int, dict[str, str]] = defaultdict(dict)
+    for index, address, label in netlink.addresses(family_of(group)):
+        labelled[index][address] = label
+    return [
+        Interface(
+            name,
+            index,
+            mtu,
+            tuple(labelled[index]),
+            up=bool(flags & _IFF_UP),
+            carrier=bool(flags & _IFF_RUNNING),
+            loopback=bool(flags & _IFF_LOOPBACK),
+            multicast=bool(flags & _IFF_MULTICAST),
+            labels=tuple(label or name for label in labelled[index].values()),
+        )
+        for index, name, flags, mtu, _ in netlink.links()
+    ]
 
 
 def _address_named(interface: Interface, wanted: str) -> str | None:

@@ -86,7 +86,7 @@ class Listeners:
         try:
             found = listening_interfaces(self._group, self._interfaces)
         except OSError:
-            return  # an interface vanished under the scan; the next one will tell
+            return  # out of descriptors or memory; the next scan will tell
         current = {(interface.name, interface.index): interface for interface in found}
         for key in self._memberships.keys() - current.keys():
             self._memberships.pop(key).socket.close()

@@ -1,13 +1,16 @@
 """The commands with their default interfaces, on hosts in network namespaces."""
 
+import json
 import socket
 import struct
 import time
 from contextlib import suppress
+from ipaddress import ip_address
 
 import pytest
 
 from idnc_net.net.hardware import neighbour
+from idnc_net.net.interfaces import Interface, all_interfaces
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.scenario import Network, Receiver
 from tests.net.hosts import DATA, add_dead_end, has_copy, ip, plug_in, recv, send, start
@@ -235,3 +238,38 @@ def test_a_neighbours_hardware_address_is_found(ipv6):
             index = socket.if_nametoindex("eth0")
             assert neighbour(known, index) == bytes([2, 0, 0, 0, 0, 7])
             assert neighbour(lan.address("sender"), index) == b""
+
+
+@pytest.mark.parametrize(("group", "family"), [("239.1.1.1", "inet"), ("ff12::1dc", "inet6")])
+def test_interfaces_are_listed_as_ip_lists_them(group, family):
+    with Lan(1) as lan:
+        add_dead_end(lan, "r1")
+        ip(
+            lan,
+            "r1",
+            "link set nowhere down",
+            "link set wan0 mtu 1333 multicast off",
+            "address add 198.19.1.1 peer 198.19.1.2 dev wan0",
+            "address add 198.19.2.1/24 dev wan0 label wan0:1",
+            "address add fd00::1 peer fd00::2 dev wan0 nodad",
+            # More than one datagram of the kernel's answer holds.
+            *(f"link add spare{number} type bridge" for number in range(40)),
+        )
+        listed = json.loads(lan.run("r1", "ip", "-json", "address"))
+        with lan.inside("r1"):
+            found = all_interfaces(ip_address(group))
+    assert len(found) == 44
+    for ours, theirs in zip(found, sorted(listed, key=lambda each: each["ifindex"]), strict=True):
+        name, flags = theirs["ifname"], theirs["flags"]
+        own = [each for each in theirs["addr_info"] if each["family"] == family]
+        assert ours == Interface(
+            name,
+            theirs["ifindex"],
+            theirs["mtu"],
+            tuple(each["local"] for each in own),
+            up="UP" in flags,
+            carrier="UP" in flags and "NO-CARRIER" not in flags,
+            loopback="LOOPBACK" in flags,
+            multicast="MULTICAST" in flags,
+            labels=tuple(each.get("label", name) for each in own),
+        )
