@@ -6,7 +6,7 @@ import os
 import select
 import stat
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from idnc_net.errors import TransferError, describe
@@ -103,6 +103,13 @@ def write_at(descriptor: int, data: Buffer, offset: int) -> None:
     """After a short write, the next attempt names the cause."""
     while (written := os.pwrite(descriptor, data, offset)) < len(data):
         data, offset = data[written:], offset + written
+
+
+def write_parts_at(descriptor: int, parts: Sequence[Buffer], offset: int) -> None:
+    written = os.pwritev(descriptor, parts, offset) if len(parts) > 1 else 0
+    if written < sum(map(len, parts)):
+        rest = parts[0] if len(parts) == 1 else b"".join(parts)[written:]
+        write_at(descriptor, rest, offset + written)
 
 
 def write_all(descriptor: int, data: Buffer, cancellation: Cancellation) -> None:

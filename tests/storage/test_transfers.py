@@ -311,12 +311,13 @@ def test_a_change_before_hashing_is_caught_too(tmp_path, files, image):
 
 
 def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, files, image, monkeypatch):
-    def pwrite(descriptor, data, offset, real=os.pwrite):
+    def write(real, descriptor, data, offset):
         if offset > 1e6 and "/full/" in os.readlink(f"/proc/self/fd/{descriptor}"):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return real(descriptor, data, offset)
 
-    monkeypatch.setattr(os, "pwrite", pwrite)
+    for call in ("pwrite", "pwritev"):
+        monkeypatch.setattr(os, call, partial(write, getattr(os, call)))
     world = World()
     world.on_disk(tmp_path / "fine", name="fine")
     world.on_disk(tmp_path / "full", name="full")

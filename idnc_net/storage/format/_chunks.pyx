@@ -1,14 +1,19 @@
 # cython: boundscheck=False, wraparound=False
 """The compiled twins of the two loops in `chunk_loops`. Each releases the GIL once."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.string cimport memchr
 
 import numpy as np
 
 cdef extern from "_digests.h":
+    ctypedef struct Part:
+        const uint8_t *data
+        int64_t start, end
     int widest_lanes()
-    int digest_spans(const uint8_t *, const int64_t *, size_t, int, size_t, uint8_t *) nogil
+    int digest_spans(Part *, const int64_t *, size_t, int, size_t, uint8_t *) nogil
 
 cdef enum:
     WINDOW = 32
@@ -71,21 +76,43 @@ def cut(
     return found[:count].tolist()
 
 
-def digests(const uint8_t[::1] data, spans, Py_ssize_t size, int lanes=LANES):
-    if not spans:
-        return b""
-    cdef const int64_t[:, ::1] rows = np.array(spans, np.int64).reshape(-1, 2)
-    cdef Py_ssize_t row, count = rows.shape[0]
+def digests(parts, lengths, Py_ssize_t size, int lanes=LANES):
     if lanes not in (4, 8, 16) or lanes > LANES or not 0 < size <= 32:
         raise ValueError("impossible settings")
-    for row in range(count):
-        if rows[row, 0] < 0 or not 0 < rows[row, 1] <= data.shape[0] - rows[row, 0]:
-            raise ValueError("a span lies outside the data")
-    result = bytearray(count * size)
-    cdef uint8_t[::1] out = result
+    cdef tuple buffers = tuple(parts), listed = tuple(lengths)
+    cdef Py_ssize_t opened = 0, count = 0, i
+    cdef int64_t total = 0, at = 0, length
     cdef int done
-    with nogil:
-        done = digest_spans(&data[0], &rows[0, 0], count, lanes, size, &out[0])
-    if not done:
-        raise MemoryError
-    return bytes(result)
+    cdef uint8_t *out
+    cdef Py_buffer *views = <Py_buffer *>PyMem_Malloc(len(buffers) * sizeof(Py_buffer))
+    cdef Part *laid = <Part *>PyMem_Malloc(len(buffers) * sizeof(Part))
+    cdef int64_t *spans = <int64_t *>PyMem_Malloc(2 * len(listed) * sizeof(int64_t))
+    try:
+        if not (views and laid and spans):
+            raise MemoryError
+        for i in range(len(buffers)):
+            PyObject_GetBuffer(buffers[i], &views[i], PyBUF_SIMPLE)
+            opened += 1
+            laid[i].data, laid[i].start = <const uint8_t *>views[i].buf, total
+            total += views[i].len
+            laid[i].end = total
+        for length in listed:
+            if not at - total <= length <= total - at:
+                raise ValueError("a chunk lies outside the data")
+            if length > 0:
+                spans[2 * count], spans[2 * count + 1] = at, length
+                count += 1
+            at += abs(length)
+        result = bytearray(count * size)
+        out = <uint8_t *><char *>result
+        with nogil:
+            done = digest_spans(laid, spans, count, lanes, size, out)
+        if not done:
+            raise MemoryError
+        return bytes(result)
+    finally:
+        for i in range(opened):
+            PyBuffer_Release(&views[i])
+        PyMem_Free(views)
+        PyMem_Free(laid)
+        PyMem_Free(spans)

@@ -95,9 +95,24 @@ static inline void push(Queue *queue, Input input) {
     if (queue->count == queue->lanes) flush(queue);
 }
 
-/* Each span is a start and a length of at least 1. Returns 0 if memory runs out. */
+/* Parts lie end to end. Each has room for the one leaf that may start in it and end in another. */
+typedef struct { const uint8_t *data; int64_t start, end; uint8_t seam[LEAF]; } Part;
+
+static inline const uint8_t *leaf_at(Part **current, int64_t start, int64_t length) {
+    Part *part = *current;
+    while (part->end <= start) part = ++*current;
+    if (start + length <= part->end) return part->data + (start - part->start);
+    uint8_t *seam = part->seam;
+    for (int64_t done = 0; done < length; done++) {
+        while (part->end <= start + done) part++;
+        seam[done] = part->data[start + done - part->start];
+    }
+    return seam;
+}
+
+/* Each span is a start and a length of at least 1, in order. Returns 0 if memory runs out. */
 static int digest_spans(
-    const uint8_t *data, const int64_t *spans, size_t count, int lanes, size_t size, uint8_t *digests
+    Part *parts, const int64_t *spans, size_t count, int lanes, size_t size, uint8_t *digests
 ) {
     size_t leaves = 1, at = 0;
     for (size_t i = 0; i < count; i++) leaves += (spans[2 * i + 1] + LEAF - 1) / LEAF;
@@ -109,7 +124,7 @@ static int digest_spans(
         uint32_t last = LEAF_END | (length <= LEAF ? ROOT : 0);
         for (int64_t done = 0; done < length; done += LEAF) {
             uint32_t part = length - done < LEAF ? length - done : LEAF;
-            const uint8_t *leaf = data + spans[2 * i] + done;
+            const uint8_t *leaf = leaf_at(&parts, spans[2 * i] + done, part);
             push(&queue, (Input){leaf, part, done / LEAF, LEAF_START, last, &level[at++]});
         }
     }

@@ -5,7 +5,7 @@ It travels as records that only ever add to it, so both sides build the same tab
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgpack
@@ -25,6 +25,8 @@ FRAME_BYTES = 1 << 20
 # Ten times what our sender puts in one.
 MAX_RECORD_BYTES = 2 << 20
 UNFRAMED = -1
+# Chunks, as an index of the tables. Most frames are one run, and a slice is several times quicker.
+Rows = Numbers | slice
 
 
 class Packing(NamedTuple):
@@ -46,6 +48,10 @@ class Frame(NamedTuple):
     @property
     def chunks(self) -> Numbers:
         return chunks_in(self.packing.runs)
+
+    @property
+    def rows(self) -> Rows:
+        return rows_in(self.packing.runs)
 
 
 class Extent(NamedTuple):
@@ -74,6 +80,10 @@ def chunks_in(runs: Sequence[int]) -> Numbers:
     skips, counts = np.array(runs, np.int64).reshape(-1, 2).T
     chunks: Numbers = np.repeat(np.cumsum(skips), counts) + np.arange(counts.sum())
     return chunks
+
+
+def rows_in(runs: Sequence[int]) -> Rows:
+    return slice(runs[0], runs[0] + runs[1]) if len(runs) == 2 else chunks_in(runs)
 
 
 def pack_record(lengths: Sequence[int], digests: bytes, packings: Sequence[Packing]) -> bytes:
@@ -170,11 +180,11 @@ class Catalog:
         shaped = runs and not len(runs) % 2 and min(runs) >= 0 and min(runs[1::2]) > 0
         if not shaped or sum(runs) > self.count:
             raise _refusal("a frame names chunks that are not listed")
-        chunks = chunks_in(runs)
-        lengths = self.lengths[chunks]
-        if lengths.min() < 0 or (self.frame_of[chunks] != UNFRAMED).any():
+        rows = rows_in(runs)
+        lengths = self.lengths[rows].tolist()
+        if min(lengths) < 0 or max(self.frame_of[rows].tolist()) != UNFRAMED:
             raise _refusal("a frame has zeros, or a chunk of another frame")
-        size = int(lengths.sum())
+        size = sum(lengths)
         if size > FRAME_BYTES:
             raise _refusal(f"a frame claims more than {FRAME_BYTES:,} bytes")
         least = size if packing.level == compression.STORED else 1
@@ -184,7 +194,7 @@ class Catalog:
             raise _refusal("a frame's digest has the wrong length")
         end_block = self.end_block - (-packing.size // self._block_size)
         frame = Frame(len(self.frames), self.end_block, end_block, packing, size)
-        self.frame_of[chunks] = frame.number
+        self.frame_of[rows] = frame.number
         self.frames.append(frame)
         self._first_blocks.append(frame.first_block)
         self.end_block = end_block
@@ -208,13 +218,13 @@ class Catalog:
     def matches(self, chunk: int, data: Buffer) -> bool:
         return bool(chunking.digest(data) == self.digests[chunk].tobytes())
 
-    def matching(self, chunks: Numbers, data: Buffer) -> NDArray[np.bool_]:
-        """For each chunk, whether it is in its place in `data`, where they lie end to end."""
-        lengths = self.lengths[chunks].tolist()
-        spans = list(zip(accumulate(lengths, initial=0), lengths, strict=False))
-        found = np.frombuffer(chunk_loops.digests(data, spans, DIGEST_SIZE), np.uint8)
-        same: NDArray[np.bool_] = (found.reshape(-1, DIGEST_SIZE) == self.digests[chunks]).all(1)
-        return same
+    def first_mismatch(self, chunks: Rows, parts: Sequence[Buffer]) -> int | None:
+        """The first of the chunks, by its place among them, that the parts do not spell."""
+        found = chunk_loops.digests(parts, self.lengths[chunks].tolist(), DIGEST_SIZE)
+        if found == (listed := self.digests[chunks].tobytes()):
+            return None
+        differs = np.frombuffer(found, np.uint8) != np.frombuffer(listed, np.uint8)
+        return int(differs.argmax()) // DIGEST_SIZE
 
     def extent(self, chunk: int) -> Extent:
         return Extent(

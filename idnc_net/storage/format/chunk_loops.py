@@ -1,6 +1,7 @@
 """The two loops that every byte of a source goes through: finding cuts, and hashing chunks."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 
 import numpy as np
 from blake3 import blake3
@@ -42,14 +43,15 @@ def _first(ends: NDArray[np.int64], least: int) -> int:
     return int(ends[min(len(ends) - 1, int(ends.searchsorted(least)))])
 
 
-def portable_digests(data: Buffer, spans: Sequence[tuple[int, int]], size: int) -> bytes:
-    """Each span is a start and a length."""
-    view = memoryview(data)
-    return b"".join(blake3(view[start : start + length]).digest(size) for start, length in spans)
+def portable_digests(parts: Sequence[Buffer], lengths: Sequence[int], size: int) -> bytes:
+    """The parts lie end to end, as do the chunks in them. Those of negative length are skipped."""
+    view = memoryview(parts[0] if len(parts) == 1 else b"".join(parts))
+    spans = zip(accumulate(map(abs, lengths), initial=0), lengths, strict=False)
+    return b"".join(blake3(view[at : at + n]).digest(size) for at, n in spans if n > 0)
 
 
 cut, COMPILED = portable_cut, False
-digests: Callable[[Buffer, Sequence[tuple[int, int]], int], bytes] = portable_digests
+digests: Callable[[Sequence[Buffer], Sequence[int], int], bytes] = portable_digests
 try:
     from idnc_net.storage.format import _chunks
 except ImportError:

@@ -81,7 +81,7 @@ class Chunker:
             length -= lengths.pop()
             spans.pop()
         hash_all = chunk_loops.digests if len(spans) > 1 else chunk_loops.portable_digests
-        return Cut(lengths, view, spans, hash_all(view, spans, DIGEST_SIZE), offset + length)
+        return Cut(lengths, view, spans, hash_all([view], lengths, DIGEST_SIZE), offset + length)
 
     def _cut_data(self, data: memoryview) -> list[int]:
         if len(data) <= self._shortest:

@@ -155,8 +155,8 @@ class Indexer:
     def _reread(self, chunks: Numbers) -> bytes:
         self._cancellation.check()
         data = b"".join(map(self._reader.read, self._catalog.extents(chunks)))
-        if not (same := self._catalog.matching(chunks, data)).all():
-            file = self._catalog.files.item(chunks[same.argmin()])
+        if (changed := self._catalog.first_mismatch(chunks, [data])) is not None:
+            file = self._catalog.files.item(chunks[changed])
             if self._memory:
                 self._memory.pop(self._paths[file], None)
             raise self._reader.failure(file)

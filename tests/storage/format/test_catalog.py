@@ -2,6 +2,7 @@
 
 import os
 import tracemalloc
+from itertools import pairwise
 from random import Random
 
 import numpy as np
@@ -55,10 +56,16 @@ def test_the_compiled_loops_agree_with_their_twins():
         settings = data[:size], 64, 4000, chunk_loops.GEAR, 2**32 // 20
         assert chunk_loops.cut(*settings) == chunk_loops.portable_cut(*settings)
     lengths = [*range(1, 200), *(n * 1024 + d for n in range(1, 70) for d in (-1, 0, 1)), 1 << 20]
-    spans = list(enumerate(Random(0).sample(lengths, len(lengths))))
+    lengths = Random(0).sample([*lengths, -1, -5000], len(lengths) + 2)
+    data = random_bytes(sum(map(abs, lengths)))
+    edges = sorted([0, 7, 7, 9, *Random(1).sample(range(len(data)), 300), len(data)])
+    parts = [data[start:end] for start, end in pairwise(edges)]
     for lanes in (4, 8, 16)[: chunk_loops._chunks.LANES.bit_length() - 2]:
-        found = chunk_loops.digests(data, spans, 32, lanes)
-        assert found == chunk_loops.portable_digests(data, spans, 32)
+        found = chunk_loops.digests(parts, lengths, 32, lanes)
+        assert found == chunk_loops.portable_digests([data], lengths, 32)
+    for beyond in (1, -1, -(2**63)):
+        with pytest.raises(ValueError, match="outside the data"):
+            chunk_loops.digests(parts, [*lengths, beyond], 32)
 
 
 def listed():

@@ -22,7 +22,7 @@ from tests.trees import exact_snapshot
 from tests.virtual import World, of_kind
 
 CALLS = (
-    *("open", "write", "pwrite", "pread", "ftruncate", "fsync", "listdir"),
+    *("open", "write", "pwrite", "pwritev", "pread", "ftruncate", "fsync", "listdir"),
     *("rename", "link", "symlink", "mknod", "mkdir", "rmdir", "unlink"),
     *("chmod", "chown", "utime", "setxattr", "removexattr"),
 )

@@ -1,5 +1,6 @@
 """How a receiver checks compressed frames, and what it tells the sender meanwhile."""
 
+import os
 from concurrent.futures import Future
 from itertools import groupby
 from random import Random
@@ -14,7 +15,7 @@ from idnc_net.sim.network import Link
 from idnc_net.storage.format import compression
 from idnc_net.storage.source import compressor
 from tests.storage.transfers import content, receiver, text
-from tests.virtual import World
+from tests.virtual import World, random_bytes
 
 TEXT = text(300_000)
 
@@ -112,3 +113,36 @@ def test_damage_does_not_pass_to_and_fro_between_frames(tmp_path, scheduler, cou
     assert world.send(content(tmp_path / "a"), scheduler=scheduler, rate=100e6).ok
     assert (tmp_path / "0" / "a").read_bytes() == (tmp_path / "a").read_bytes()
     assert 1 <= hosts[0].stores[0].rejected <= 4  # there are three frames
+
+
+def test_frames_that_come_in_quick_succession_share_jobs(tmp_path):
+    class Counting(Inline):
+        jobs = 0
+
+        def submit(self, function):
+            self.jobs += 1
+            return super().submit(function)
+
+    (tmp_path / "a").write_bytes(data := random_bytes(40 << 20))
+    world, workers = World(), Counting()
+    receiver(world, tmp_path / "out", workers=workers)
+    assert world.send(content(tmp_path / "a"), rate=1e9).ok
+    assert (tmp_path / "out/a").read_bytes() == data
+    assert workers.jobs < 30  # there are 41 frames
+
+
+@pytest.mark.parametrize("taken", [0, 1, 400_000])
+def test_a_frame_is_whole_after_a_short_write(tmp_path, monkeypatch, taken):
+    calls = []
+
+    def pwritev(descriptor, parts, offset):
+        calls.append(offset)
+        return os.pwrite(descriptor, b"".join(parts)[:taken], offset)
+
+    monkeypatch.setattr(os, "pwritev", pwritev)
+    (tmp_path / "a").write_bytes(data := random_bytes(2_500_000))
+    world = World()
+    receiver(world, tmp_path / "out")
+    assert world.send(content(tmp_path / "a")).ok
+    assert calls
+    assert (tmp_path / "out/a").read_bytes() == data

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import Cancellation, Descriptors, write_at
+from idnc_net.storage.disk import Cancellation, Descriptors, write_parts_at
 from idnc_net.storage.format.catalog import Extent
 from idnc_net.storage.format.chunking import READ_BYTES, data_offsets
 from idnc_net.storage.sink.targets import Target
@@ -68,11 +68,11 @@ class CopyWriter:
         self._cancellation = cancellation
         self._unflushed = -1, 0, 0  # a file, where its recent writes start, and their bytes
 
-    def write(self, extent: Extent, data: Buffer) -> None:
+    def write(self, extent: Extent, *parts: Buffer) -> None:
         self._cancellation.check()
         file, offset, length = extent
         descriptor, self.wrote = self._target.descriptor(file), True
-        write_at(descriptor, data, offset)
+        write_parts_at(descriptor, parts, offset)
         last_file, start, written = self._unflushed
         if file != last_file:
             start, written = offset, 0

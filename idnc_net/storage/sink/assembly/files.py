@@ -29,6 +29,9 @@ from idnc_net.storage.sink.targets import Target
 _REMADE_BYTES = 12 << 20
 # A job's pages are freed, and the catalog is read on, only when it ends.
 _PACKED_BYTES_A_JOB, _FRAMES_A_JOB = 6 << 20, 32
+# Handing a job over costs a third as much as a frame does. So while frames become whole in quick
+# succession, a job waits for this many.
+_GATHERED_FRAMES, _GATHER_SECONDS = 4, 0.1
 
 
 class FileAssembler(FramedAssembler):
@@ -60,6 +63,7 @@ class FileAssembler(FramedAssembler):
         self._partial: set[int] = set()  # of those, the frames that are not whole yet
         self._whole: deque[Frame] = deque()
         self._first_need = self._wanted_blocks = 0
+        self._gather_until = -inf
         self._news = True
         self._placer_busy = False
         self._all_framed = False  # the wanted frames have every chunk that is needed
@@ -108,7 +112,7 @@ class FileAssembler(FramedAssembler):
 
     def _can_remake(self, frame: Frame) -> bool:
         packs = self._packs_alike or frame.packing.level == compression.STORED
-        return packs and bool((self._placer.states[frame.chunks] == PLACED).all())
+        return packs and self._placer.count(frame, PLACED) == sum(frame.packing.runs[1::2])
 
     def work(self, now: float) -> bool:
         store, jobs = self._store, self._context.jobs
@@ -141,21 +145,28 @@ class FileAssembler(FramedAssembler):
             self._all_framed = not len(self._unframed_needs())
 
     def _start_job(self, now: float) -> None:
+        if self._frames_can_wait(now):
+            return
         frames, size = list[Frame](), 0
         while self._whole and len(frames) < _FRAMES_A_JOB and size < _PACKED_BYTES_A_JOB:
             frames.append(self._whole.popleft())
             size += frames[-1].packing.size
         if frames:
             self._pool.put_off_saving(now)
+            self._gather_until = now + _GATHER_SECONDS
         saving = [] if frames else self._pool.due(now)
         if frames or saving or (self._placer_busy and not self._survey_can_wait()):
             self._context.jobs.start(lambda: self._job(frames, saving), self._take)
+
+    def _frames_can_wait(self, now: float) -> bool:
+        few = 0 < len(self._whole) < _GATHERED_FRAMES
+        return few and bool(self._partial) and not self._placer_busy and now < self._gather_until
 
     def _survey_can_wait(self) -> bool:
         """With no old data it tells the sender nothing, so one job may serve several records."""
         if not self._needs_all or self._catalog.complete or (self._spool and self._spool.blocks):
             return False
-        return bool(self._unjudged) and not any(map(self._is_whole, self._unjudged))
+        return not any(map(self._is_whole, self._unjudged))
 
     def _judge_frames(self) -> None:
         """Say of each new frame whether it is wanted, or could be made from the disk."""
@@ -166,7 +177,7 @@ class FileAssembler(FramedAssembler):
             span = frame.first_block, frame.end_block
             if sum(frame.packing.runs) > placer.surveyed:
                 self._unjudged.append(frame)
-            elif (placer.states[frame.chunks] == NEEDED).any() and not self._context.dry_run:
+            elif placer.count(frame, NEEDED) and not self._context.dry_run:
                 if not self._blind:
                     blocks.fill(*span, WANTS)
                 self._pool.recall(*span)
@@ -218,10 +229,16 @@ class FileAssembler(FramedAssembler):
             self._whole.append(frame)
 
     def _job(self, frames: list[Frame], saving: Saving) -> list[tuple[Frame, bool]]:
-        results = list(zip(frames, self._placer.place(frames, self._unpack), strict=True))
+        results = [(frame, self._place(frame)) for frame in frames]
         self._save(saving)
         self._placer.step()
         return results
+
+    def _place(self, frame: Frame) -> bool:
+        """False if it is damaged."""
+        if (parts := self._unpack(frame)) is not None:
+            self._placer.place(frame, parts)
+        return parts is not None
 
     def _save(self, saving: Saving) -> None:
         for page in saving:

@@ -2,6 +2,7 @@
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blockmap import WANTS
+from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import catalog, chunking, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame
 from idnc_net.storage.format.digest_index import Numbers
@@ -85,22 +86,23 @@ class FramedAssembler(Assembler):
         end = frame.end_block
         return self._store.blocks.find(WANTS, frame.first_block, end) == end
 
-    def _unpack(self, frame: Frame) -> bytes | None:
-        """A whole frame's verified bytes, or None if it is damaged. Runs in a job.
+    def _unpack(self, frame: Frame) -> list[Buffer] | None:
+        """A whole frame's verified bytes, in parts, or None if it is damaged. Runs in a job.
 
         Compressed bytes are checked first, so that zstd sees only what the sender has listed.
         """
         self._context.jobs.cancellation.check()
         packing = frame.packing
-        data = self._pool.gather(frame.first_block, frame.end_block, packing.size)
+        parts = self._pool.gather(frame.first_block, frame.end_block, packing.size)
         if packing.level == compression.STORED:
-            return data if self._catalog.matching(frame.chunks, data).all() else None
+            return parts if self._catalog.first_mismatch(frame.rows, parts) is None else None
+        data = parts[0] if len(parts) == 1 else b"".join(parts)
         if chunking.digest(data) != packing.digest:
             return None
         unpacked = compression.decompress(data, frame.size)
         if unpacked is None or len(unpacked) != frame.size:
             raise TransferError(f"refused a frame that does not unpack to {frame.size:,} bytes")
-        return unpacked
+        return [unpacked]
 
     def _refetch(self, frame: Frame) -> None:
         self._pool.discard(frame.first_block, frame.end_block)

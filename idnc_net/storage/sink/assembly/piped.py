@@ -169,7 +169,7 @@ class PipedAssembler(FramedAssembler):
                 return None
             if len(self._unpacked) >= _UNPACKED_FRAMES:
                 del self._unpacked[next(iter(self._unpacked))]
-            data, chunks = memoryview(unpacked), frame.chunks
+            data, chunks = memoryview(b"".join(unpacked)), frame.chunks
             lengths = self._catalog.lengths[chunks]
             rows = np.stack((chunks, np.cumsum(lengths), lengths), 1).tolist()
             self._unpacked[frame.number] = {c: data[end - size : end] for c, end, size in rows}

@@ -2,9 +2,8 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -277,28 +276,25 @@ class Placer:
             self._put(chunks, b"".join(data[original] for original in originals))
             self._repeats = np.delete(self._repeats, taken, axis=0)
 
-    def place(self, frames: Sequence[Frame], unpack: Callable[[Frame], bytes | None]) -> list[bool]:
-        """Write the needed chunks of those frames that `unpack` has verified, and say which.
+    def place(self, frame: Frame, parts: Sequence[Buffer]) -> None:
+        """Write the needed chunks of a verified frame."""
+        chunks, rows = frame.chunks, frame.rows
+        if self.count(frame, NEEDED) < len(chunks):
+            needed, lengths = self.states[rows] == NEEDED, self._catalog.lengths[rows]
+            ends, data = np.cumsum(lengths), b"".join(parts)
+            spans = np.stack((ends - lengths, ends), 1)[needed].tolist()
+            self._put(chunks[needed], b"".join(data[start:end] for start, end in spans))
+            return
+        if len(extents := self._catalog.extents(chunks)) == 1:
+            self._writer.write(extents[0], *parts)
+        else:
+            self._write(extents, b"".join(parts))
+        self.states[rows] = PLACED
+        self.placed_bytes += frame.size
 
-        A frame's bytes push all else out of the CPU's caches, so the tables are read beforehand.
-        """
-        plans, placed = [self._plan(frame) for frame in frames], []
-        for frame, (_, spans, extents) in zip(frames, plans, strict=True):
-            placed.append((data := unpack(frame)) is not None)
-            if data is not None:
-                self._write(extents, b"".join(data[start:end] for start, end in spans))
-        if any(placed):
-            self._mark_placed(np.concatenate([plan[0] for plan in compress(plans, placed)]))
-        return placed
-
-    def _plan(self, frame: Frame) -> tuple[Numbers, list[list[int]], list[Extent]]:
-        """The needed chunks, and where they lie in the frame and in the files."""
-        chunks, spans = frame.chunks, [[0, frame.size]]
-        if not (needed := self.states[chunks] == NEEDED).all():
-            lengths = self._catalog.lengths[chunks]
-            ends = np.cumsum(lengths)
-            chunks, spans = chunks[needed], np.stack((ends - lengths, ends), 1)[needed].tolist()
-        return chunks, spans, self._catalog.extents(chunks)
+    def count(self, frame: Frame, state: int) -> int:
+        """How many of its chunks are in that state."""
+        return self.states[frame.rows].tobytes().count(state)
 
     def _put(self, chunks: Numbers, data: bytes) -> None:
         """`data` is the bytes of these ascending chunks, end to end."""

@@ -64,8 +64,8 @@ class Pool:
             return self._spool.read(page, at, at + 1)
         return data
 
-    def gather(self, first: int, end: int, length: int) -> bytes:
-        """The first `length` bytes of blocks that are all held."""
+    def gather(self, first: int, end: int, length: int) -> list[Buffer]:
+        """The first `length` bytes of blocks that are all held, in parts. Valid for one job."""
         parts: list[Buffer] = []
         size = self._size
         for page, low, high in self._cache.spans(first, end):
@@ -80,7 +80,7 @@ class Pool:
                     start * size : stop * size
                 ]
         parts[-1] = parts[-1][: len(parts[-1]) - ((end - first) * size - length)]
-        return b"".join(parts)
+        return parts
 
     def release(self, first: int, end: int) -> None:
         for span in self._cache.spans(first, end):
