@@ -1,10 +1,10 @@
 """One transfer at one receiver: its phase, its events, and what its ACKs say."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
+from idnc_net.frozen import frozen
 from idnc_net.protocol.absorbing import Runs
 from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.contracts import Arrival, Store
@@ -42,7 +42,7 @@ _PROGRESS_PERIOD = 0.1
 _UNHEARD_AFTER = 5.0
 
 
-@dataclass(frozen=True)
+@frozen
 class ReceiverPolicy:
     name: str
     place: bytes
@@ -116,7 +116,7 @@ class Reception:
 
     @property
     def awaits_job(self) -> bool:
-        return not (self.store and self.store.unhurried)
+        return not (self.store and self.store.unhurried and self.store.working)
 
     def leeway(self, rate: float, now: float) -> float:
         """Near the end, half of the time that the wanted blocks need at the least."""
