@@ -89,9 +89,8 @@ class PeerState:
         """It has reported, and wants nothing for now."""
         return self.settled >= 0 and not self.report.wants_any
 
-    @property
-    def in_flight(self) -> bool:
-        return bool(self._flights)
+    def in_flight_from(self, start: int) -> bool:
+        return any(blocks[-1] >= start for _, blocks in self._flights)
 
     def flying(self, start: int, end: int) -> int:
         """How many blocks of a range are on their way."""

@@ -24,6 +24,8 @@ _LINGERING_SHARE = 0.8
 _STREAM_DELAY = 0.1
 # If most receivers have fewer wants in sight, it pays to hear from everyone before coding them.
 _THIN = 128
+# Unless every one of them has this many: then each XOR still serves nearly all.
+_EVENLY_THICK = 64
 # A report that may miss this many losses hides wants that would code with the others'.
 _STALE = 64
 # A source that has had no new blocks for this long may itself be waiting for the repairs.
@@ -86,9 +88,10 @@ class Planner:
         """Those whose reports are older than the last packet that was meant for them."""
         return [peer for peer in peers if self._awaits(peer)]
 
-    def _awaits(self, peer: Recipient) -> bool:
+    def _awaits(self, peer: Recipient, start: int = 0) -> bool:
+        """Repairs of blocks below `start` do not count."""
         state = peer.state
-        if state.settled < self._last_new_seq or state.in_flight:
+        if state.settled < self._last_new_seq or state.in_flight_from(start):
             return True
         return state.settled < self._last_row_seq and bool(state.report.counts)
 
@@ -169,11 +172,13 @@ class Planner:
         listed = sorted(len(each.oldest) for each in front.values()) or [0]
         most, typical = listed[-1], listed[len(listed) // 2]
         # One long list among short ones may be only the first fresh report.
-        if typical >= _THIN or most >= _PILE:
+        if typical >= _THIN or most >= _PILE or listed[0] >= _EVENLY_THICK:
             self.asking = self._stale(list(front))
             return self._repairer.plan(peers, wants, limit)
         awaited = self.awaited(list(front))
-        if not most or (patient and awaited and self._round_left <= 0):
+        # A repair of the catalog changes no want of data, so it holds up no round.
+        unheard = any(self._awaits(peer, self._data.start) for peer in awaited)
+        if not most or (patient and unheard and self._round_left <= 0):
             self._round_left = 0
             work = self._backlogs(peers, wants, limit)
             self.asking = awaited if work else []

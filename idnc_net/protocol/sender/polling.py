@@ -27,6 +27,7 @@ class Polling:
         self._transmitter = transmitter
         self._pacer = pacer
         self._polled_at = self._starved_until = -inf
+        self._unsent = False  # the last poll is still in the outbox
         self._asked: set[Peer] = set()
         self._half_of_asked = 0
         self._answer_chance = 1.0
@@ -45,6 +46,11 @@ class Polling:
             self._asked.remove(peer)
             fading = _KEPT_A_ROUND ** (1 / max(1, len(self._pacer.pacing)))
             self._slowest = max(self._slowest * fading, delay * _MARGIN)
+
+    def stamp(self, left_at: float) -> None:
+        """The last pass's packets have left. Planning them may have taken a round trip."""
+        if self._unsent:
+            self._polled_at, self._unsent = left_at, False
 
     def due(self, gap: float) -> float:
         """Ask at once when stuck, then ever less often: a paused receiver's buffer is filling."""
@@ -76,7 +82,7 @@ class Polling:
 
     def poll(self, now: float) -> list[Peer]:
         """Who has answered is not asked again. With nobody awaited, anyone may have news."""
-        self._polled_at = now
+        self._polled_at, self._unsent = now, True
         if self._transmitter.starved:
             period = min(self._pacer.period, _LONGEST_BACKOFF)
             self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period

@@ -176,6 +176,7 @@ class Session:
 
     def handle_sent(self, before: float, after: float) -> None:
         self._outbox.stamp(before, after)
+        self._polling.stamp(after)
 
     def wake(self) -> None:
         self._news = True

@@ -23,6 +23,8 @@ _PASS_BYTES = 8 * _BURST_BYTES
 # Work is planned this far ahead: longer plans go stale, shorter ones cost more to make.
 _PLAN_SECONDS = 0.02
 _PLAN_PACKETS = (32, 720)
+# More XORs than this take milliseconds to find. They leave, and ACKs are read, before the next.
+_LONG_SEARCH = 16
 
 
 def _since(since: float | None, holds: bool, now: float) -> float | None:
@@ -90,12 +92,15 @@ class Transmitter:
             self._paid_until = now - packet_time
         self._paid_until = max(self._paid_until, now - credit - packet_time)
         budget = min(int((now - self._paid_until) / packet_time), _PASS_BYTES // self._packet_size)
-        before, stuck = outbox.wire_bytes, False
+        before, stuck, searched = outbox.wire_bytes, False, False
         while budget > 0 and not stuck:
             room = pacer.window_end - outbox.seq
             if room > 0 and self._work is None:
+                if searched:
+                    break
                 self._work = self._plan(packet_time, now, data, patience)
                 outbox.pauses += self._work is None
+                searched = self._work is not None and len(self._work.coded) > _LONG_SEARCH
             if room <= 0 or self._work is None:
                 stuck = True
                 continue

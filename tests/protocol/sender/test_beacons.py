@@ -1,7 +1,11 @@
 """What a sender's beacons ask and answer, and how often. Times are virtual."""
 
+from itertools import pairwise
+
 import pytest
 
+from idnc_net.protocol.schedule.repair import Repairer
+from idnc_net.protocol.sender.machine import SenderMachine
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import unpack_beacon
 from idnc_net.sim.network import Link
@@ -60,3 +64,38 @@ def test_a_large_group_gets_fewer_beacons_while_data_flows_under_a_cap(count, pe
     assert sum(1.5 < at - beacons[0][0] <= 4.5 for at, _ in beacons) == pytest.approx(
         3 / period, abs=2
     )
+
+
+def test_the_wait_for_answers_starts_when_a_poll_has_left(monkeypatch):
+    """Here each pass takes 50 ms to send, as after a long search on a busy host."""
+    real = SenderMachine.handle_sent
+    monkeypatch.setattr(
+        SenderMachine, "handle_sent", lambda self, before, after: real(self, before, after + 0.05)
+    )
+    (world, beacons), source = watched(), memory(200_000)
+    for _ in range(4):
+        world.in_memory(source, Link(0.3), Link(0.3))
+    assert world.send(source, rate=20e6).ok
+    polls = [at for at, beacon in beacons if beacon.poll or beacon.ask]
+    assert min(later - at for at, later in pairwise(polls)) >= 0.05
+
+
+def test_the_xors_of_a_long_search_leave_before_the_next_search(monkeypatch):
+    real_plan, real_sent, passes = Repairer.plan, SenderMachine.handle_sent, [0]
+
+    def plan(*args, **keywords):
+        work = real_plan(*args, **keywords)
+        passes[-1] += len(work.coded) > 16
+        return work
+
+    def handle_sent(*args):
+        passes.append(0)
+        real_sent(*args)
+
+    monkeypatch.setattr(Repairer, "plan", plan)
+    monkeypatch.setattr(SenderMachine, "handle_sent", handle_sent)
+    world, source = World(), memory(4_000_000)
+    for _ in range(16):
+        world.in_memory(source, Link(0.1), nap=0.03)
+    assert world.send(source, rate=100e6).ok
+    assert max(passes) == 1
