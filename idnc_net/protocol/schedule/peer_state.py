@@ -33,7 +33,8 @@ class Wants:
         self.end = end
         blocks, self.count, self._holes = report.wants(start, end, _LISTED + len(flying))
         self.oldest = blocks
-        self._listed_as_backlog = self.count >= max(_BACKLOG, _BACKLOG_RUN * self._holes)
+        self._long_runs = self.count >= _BACKLOG_RUN * self._holes
+        self._many = self.count >= _BACKLOG
         self.serve(flying)
 
     @property
@@ -42,9 +43,14 @@ class Wants:
         return min(self._holes, self.count)
 
     @property
+    def in_runs(self) -> bool:
+        """It has a backlog, or what is left of one."""
+        return self._long_runs and len(self.oldest) > 0
+
+    @property
     def backlog(self) -> bool:
         """It is catching up, after a late join or with an old copy."""
-        return self._listed_as_backlog and len(self.oldest) > 0
+        return self._many and self.in_runs
 
     def serve(self, blocks: Blocks) -> None:
         if len(blocks) and len(self.oldest):

@@ -197,8 +197,11 @@ class Planner:
     def _backlogs(
         self, peers: Sequence[Recipient], wants: Sequence[Wants], limit: int
     ) -> Work | None:
-        behind = {peer: each for peer, each in zip(peers, wants, strict=True) if each.backlog}
-        return self._repairer.plan(list(behind), list(behind.values()), limit) if behind else None
+        """One whose backlog is nearly gone still shares the XORs, or its rest would go uncoded."""
+        if not any(each.backlog for each in wants):
+            return None
+        behind = {peer: each for peer, each in zip(peers, wants, strict=True) if each.in_runs}
+        return self._repairer.plan(list(behind), list(behind.values()), limit)
 
     def _advance(
         self, first_pass: FirstPass, ready: int, peers: Sequence[Recipient], limit: int

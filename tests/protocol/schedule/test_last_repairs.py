@@ -76,3 +76,14 @@ def test_a_repair_of_the_manifest_holds_up_no_repair_of_data():
     assert group.send().plain.tolist() == [0]
     assert len(group.send().served) == 4
     assert group.send() is None
+
+
+def test_the_rest_of_a_backlog_is_coded_with_the_others_backlogs():
+    group = Group()
+    for number, peer in enumerate(group.peers[1:]):
+        group.report(peer, range(100 + 400 * number, 500 + 400 * number))
+    group.report(group.peers[0], range(1, 400))
+    assert group.send(2)
+    group.seq -= 2  # this report is from before those two repairs
+    group.report(group.peers[0], range(1, 50))
+    assert group.peers[0] in dict(group.send().served)
