@@ -14,6 +14,7 @@ def frozen(cls: type[T]) -> type[T]:
     made: Any = dataclass(frozen=True, init=False, eq=False, repr=False)(cls)
     defaults = {field.name: field.default for field in fields(made)}
     required = {name for name, default in defaults.items() if default is MISSING}
+    finish = getattr(made, "__post_init__", None)
 
     def init(self: Any, /, *args: Any, **keywords: Any) -> None:
         given = dict(zip(made.__match_args__, args, strict=False), **keywords)
@@ -21,7 +22,7 @@ def frozen(cls: type[T]) -> type[T]:
         if not (all_placed and required <= given.keys() <= defaults.keys()):
             made.__signature__.bind(*args, **keywords)  # raises the usual TypeError
         vars(self).update(defaults, **given)
-        if hasattr(made, "__post_init__"):
+        if finish:
             self.__post_init__()
 
     made.__init__, made.__signature__ = init, _LazySignature()

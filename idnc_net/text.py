@@ -25,6 +25,8 @@ def printable(text: str | bytes) -> str:
     """One line that is safe on a terminal: control characters and stray bytes become escapes."""
     if isinstance(text, bytes):
         text = text.decode("utf-8", "backslashreplace")
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

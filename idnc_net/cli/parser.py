@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from idnc_net.errors import UsageError
@@ -11,6 +12,7 @@ from idnc_net.errors import UsageError
 # The placeholders in --help say what a shell should offer.
 _FILES = ("FILE", "PATH", "PROGRAM", "MATRIX.csv")
 _FOLDERS = ("DIR",)
+_ANY_WIDTH = 80  # for text that is never shown
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
@@ -28,7 +30,8 @@ class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and keeps the layout of the examples in --help."""
 
     def __init__(self, **options: Any) -> None:
-        options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
+        # argparse makes a formatter for each option, and is slow to find the terminal's width.
+        options["formatter_class"] = partial(argparse.HelpFormatter, width=_ANY_WIDTH)
         # An abbreviation that works today would break when a later flag shares its prefix.
         super().__init__(allow_abbrev=False, **options)
         if " " not in self.prog:  # not a subcommand
@@ -39,6 +42,10 @@ class Parser(argparse.ArgumentParser):
                 default=argparse.SUPPRESS,
                 help="print this shell's completion script",
             )
+
+    def format_help(self) -> str:
+        self.formatter_class = argparse.RawDescriptionHelpFormatter
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(message)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple, Protocol, overload
+from typing import TYPE_CHECKING, NamedTuple, Protocol, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.protocol.blockmap import BlockMap
-from idnc_net.protocol.cache import Cache
 from idnc_net.protocol.wire.headers import Address, Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 from idnc_net.protocol.wire.xor_packets import Stretch
+
+if TYPE_CHECKING:
+    from idnc_net.protocol.cache import Cache
 
 Offsets = NDArray[np.uint32]
 # What a receiver with no old data needs: every chunk that is neither zeros nor a repeat.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from idnc_net.errors import TransferError, describe
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Buffer, joined
 
 # Covers a batch of small files. Eight transfers stay below the usual limit of 1,024 a process.
 _OPEN_FILES = 100
@@ -108,8 +108,7 @@ def write_at(descriptor: int, data: Buffer, offset: int) -> None:
 def write_parts_at(descriptor: int, parts: Sequence[Buffer], offset: int) -> None:
     written = os.pwritev(descriptor, parts, offset) if len(parts) > 1 else 0
     if written < sum(map(len, parts)):
-        rest = parts[0] if len(parts) == 1 else b"".join(parts)[written:]
-        write_at(descriptor, rest, offset + written)
+        write_at(descriptor, joined(parts)[written:], offset + written)
 
 
 def write_all(descriptor: int, data: Buffer, cancellation: Cancellation) -> None:

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import re
 from contextlib import suppress
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -42,11 +41,14 @@ def is_nfs_or_smb(descriptor: int) -> bool:
 def mount_points() -> set[bytes]:
     """Bind mounts included, which device numbers do not show. Empty without /proc."""
     with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-        return {
-            re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split(b" ")[4])
-            for line in table
-        }
+        return {_unescape(line.split(b" ")[4]) for line in table}
     return set()
+
+
+def _unescape(path: bytes) -> bytes:
+    """Each backslash, also one of the path's own, is followed by a byte in three octal digits."""
+    start, *escaped = path.split(b"\\")
+    return start + b"".join(bytes([int(part[:3], 8)]) + part[3:] for part in escaped)
 
 
 def mounts_below(folder: bytes) -> set[bytes]:

@@ -56,7 +56,7 @@ class Paced(Protocol):
 P = TypeVar("P", bound=Paced)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Record:
     blame: float = 0.0
     slow: bool = False

@@ -175,13 +175,12 @@ class Planner:
         if typical >= _THIN or most >= _PILE or listed[0] >= _EVENLY_THICK:
             self.asking = self._stale(list(front))
             return self._repairer.plan(peers, wants, limit)
-        awaited = self.awaited(list(front))
         # A repair of the catalog changes no want of data, so it holds up no round.
-        unheard = any(self._awaits(peer, self._data.start) for peer in awaited)
+        unheard = any(self._awaits(peer, self._data.start) for peer in front)
         if not most or (patient and unheard and self._round_left <= 0):
             self._round_left = 0
             work = self._backlogs(peers, wants, limit)
-            self.asking = awaited if work else []
+            self.asking = self.awaited(list(front)) if work else []
             return work
         # Having heard from everyone, serve all that they asked for before asking again.
         if self._round_left <= 0:

@@ -8,9 +8,9 @@ from ipaddress import ip_address
 from idnc_net.errors import UsageError
 from idnc_net.text import printable
 
-_NAME = re.compile(r"\w[\w.-]{0,252}")
-_NUMBERS = re.compile(r"[0-9]+(\.[0-9]+){3}")
-_ZONED = re.compile(r"[^%]+(%[\w.-]{1,15}\]?)?", re.ASCII)
+_NAME = r"\w[\w.-]{0,252}"
+_NUMBERS = r"[0-9]+(\.[0-9]+){3}"
+_ZONED = r"(?a)[^%]+(%[\w.-]{1,15}\]?)?"
 _SHOWN_CHARACTERS = 60
 
 
@@ -33,8 +33,8 @@ def parse_hosts(text: str, label: str) -> tuple[str, ...]:
         host = line.partition("#")[0].replace("\ufeff", "").replace("\x1a", "").strip()
         if not host:
             continue
-        name = _NAME.fullmatch(host) and not _NUMBERS.fullmatch(host)
-        if not (name or (_address(host) and _ZONED.fullmatch(host))):
+        name = re.fullmatch(_NAME, host) and not re.fullmatch(_NUMBERS, host)
+        if not (name or (_address(host) and re.fullmatch(_ZONED, host))):
             shown = printable(host[:_SHOWN_CHARACTERS])
             raise UsageError(f"{label}, line {number}: '{shown}' is not one host name or address")
         hosts.setdefault(_canonical(host), host)

@@ -8,7 +8,7 @@ from idnc_net.protocol.contracts import Source
 from idnc_net.protocol.rate.send_log import Departure, SendLog
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.headers import Blocks, Buffer, Burst
+from idnc_net.protocol.wire.headers import Blocks, Buffer, Burst, joined
 from idnc_net.protocol.wire.messages import Beacon, pack_beacon
 from idnc_net.protocol.wire.xor_packets import pack_xors
 
@@ -80,7 +80,7 @@ class Outbox:
             self._source.read(int(blocks[start]), end - start)
             for start, end in zip(starts, [*starts[1:], len(blocks)], strict=True)
         ]
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return joined(parts)
 
     def _add(self, burst: Burst, count: int) -> None:
         if self._sealer:

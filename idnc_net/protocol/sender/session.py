@@ -56,7 +56,7 @@ _DIAGNOSIS_PERIOD = 0.1
 _IDLE_AFTER = 0.25
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Transfer:
     """What the sessions of a transfer share."""
 

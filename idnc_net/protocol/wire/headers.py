@@ -79,6 +79,11 @@ class Combinations(NamedTuple):
     payloads: list[Buffer]
 
 
+def joined(parts: Sequence[Buffer]) -> Buffer:
+    """A single part is not copied."""
+    return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
 def header(kind: int, session: bytes, seq: int) -> bytes:
     return MAGIC + bytes((VERSION, kind)) + session + seq.to_bytes(NUMBER_SIZE)
 

@@ -348,7 +348,7 @@ def unpack_ack(body: Buffer) -> Ack:
     if "hello" in message:
         hello = _fields(message["hello"], 2)
         name, place = _text(hello[0], MAX_NAME), _sized(hello[1], headers.RECEIVER_ID_SIZE)
-    phase = Phase(_number(message.get("p"), 0, max(Phase)))
+    phase = Phase(_number(message.get("p"), 0, Phase.FAILED))
     reason = _text(message.get("why", ""), MAX_REASON)
     marks = _typed(message.get("marks", []), list)[:_MAX_MARKS]
     hook_error = _text(message["hook"], MAX_REASON) if "hook" in message else None

@@ -5,7 +5,7 @@ It travels as records that only ever add to it, so both sides build the same tab
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import msgpack
@@ -25,6 +25,8 @@ FRAME_BYTES = 1 << 20
 # Ten times what our sender puts in one.
 MAX_RECORD_BYTES = 2 << 20
 UNFRAMED = -1
+# The tables start with room for about 30 MB, which spares the first records a copy each.
+_LEAST_ROWS = 1024
 # Chunks, as an index of the tables. Most frames are one run, and a slice is several times quicker.
 Rows = Numbers | slice
 
@@ -38,12 +40,20 @@ class Packing(NamedTuple):
     digest: bytes  # of the compressed bytes; empty if they are stored as they are
 
 
+class Extent(NamedTuple):
+    file: int
+    offset: int
+    length: int
+
+
 class Frame(NamedTuple):
     number: int
     first_block: int
     end_block: int
     packing: Packing
     size: int  # unpacked
+    chunk_count: int
+    extent: Extent | None  # if it lies in one piece
 
     @property
     def chunks(self) -> Numbers:
@@ -52,12 +62,6 @@ class Frame(NamedTuple):
     @property
     def rows(self) -> Rows:
         return rows_in(self.packing.runs)
-
-
-class Extent(NamedTuple):
-    file: int
-    offset: int
-    length: int
 
 
 def _consecutive(chunks: Numbers) -> bool:
@@ -151,29 +155,35 @@ class Catalog:
 
     def add_chunks(self, listed: Sequence[int], digests: bytes) -> None:
         lengths = np.array(listed, np.int64)
-        if (lengths > 0).sum() * DIGEST_SIZE != len(digests):
+        has_data = lengths > 0
+        if np.count_nonzero(has_data) * DIGEST_SIZE != len(digests):
             raise _refusal("the digests do not go with the chunks")
-        if not len(lengths):
+        if not listed:
             return
         longest = self._outline.chunk_size * chunking.SPREAD
-        if not lengths.all() or lengths.max() > longest or lengths.min() < -chunking.MAX_ZEROS:
+        if not all(listed) or max(listed) > longest or min(listed) < -chunking.MAX_ZEROS:
             raise _refusal(f"a chunk is empty, or claims more than {longest:,} bytes")
-        ends = self._covered + np.cumsum(np.abs(lengths))
-        files = self._edges.searchsorted(ends) - 1
-        offsets = ends - np.abs(lengths) - self._edges[files]
-        if ends[-1] > self._outline.size or offsets.min() < 0:
+        edges = np.fromiter(accumulate(map(abs, listed), initial=self._covered), np.int64)
+        files = self._edges.searchsorted(edges[1:]) - 1
+        offsets = edges[:-1] - self._edges[files]
+        if edges.item(-1) > self._outline.size or min(offsets.tolist()) < 0:
             raise _refusal("a chunk runs past the end of its file")
-        first, end = self.count, self.count + len(lengths)
+        first, end = self.count, self.count + len(listed)
         if end > self._outline.most_chunks:
             raise _refusal("it has too many chunks")
-        self.files, self.offsets = grown(self.files, end), grown(self.offsets, end)
-        self.lengths, self.digests = grown(self.lengths, end), grown(self.digests, end)
-        self.frame_of = grown(self.frame_of, end, UNFRAMED)
+        if end > len(self.files):
+            self._grow(end)
         self.files[first:end], self.offsets[first:end] = files, offsets
         self.lengths[first:end] = lengths
         rows = np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)
-        self.digests[first:end][lengths > 0] = rows
-        self.count, self._covered = end, int(ends[-1])
+        self.digests[first:end][has_data] = rows
+        self.count, self._covered = end, edges.item(-1)
+
+    def _grow(self, count: int) -> None:
+        count = max(count, _LEAST_ROWS)
+        self.files, self.offsets = grown(self.files, count), grown(self.offsets, count)
+        self.lengths, self.digests = grown(self.lengths, count), grown(self.digests, count)
+        self.frame_of = grown(self.frame_of, count, UNFRAMED)
 
     def add_frame(self, packing: Packing) -> Frame:
         runs = packing.runs
@@ -193,8 +203,12 @@ class Catalog:
         if len(packing.digest) != DIGEST_SIZE * (packing.level != compression.STORED):
             raise _refusal("a frame's digest has the wrong length")
         end_block = self.end_block - (-packing.size // self._block_size)
-        frame = Frame(len(self.frames), self.end_block, end_block, packing, size)
-        self.frame_of[rows] = frame.number
+        file, extent = self.files.item(runs[0]), None
+        if len(runs) == 2 and file == self.files.item(sum(runs) - 1):
+            extent = Extent(file, self.offsets.item(runs[0]), size)
+        number = len(self.frames)
+        frame = Frame(number, self.end_block, end_block, packing, size, len(lengths), extent)
+        self.frame_of[rows] = number
         self.frames.append(frame)
         self._first_blocks.append(frame.first_block)
         self.end_block = end_block
@@ -242,6 +256,9 @@ class Catalog:
         lengths = np.add.reduceat(self.lengths[chunks], starts)
         columns = files[starts].tolist(), self.offsets[chunks[starts]].tolist(), lengths.tolist()
         return list(map(Extent, *columns))
+
+    def extents_of(self, frame: Frame) -> list[Extent]:
+        return [frame.extent] if frame.extent else self.extents(frame.chunks)
 
     def originals(self, chunks: Numbers, seen: DigestIndex) -> Numbers:
         """For each chunk, the first with the same content among all that `seen` was given."""

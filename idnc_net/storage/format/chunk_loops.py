@@ -7,7 +7,7 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Buffer, joined
 
 GEAR = np.frombuffer(blake3(b"idnc-net gear").digest(1024), "<u4").astype(np.uint32)
 _WINDOW = 32
@@ -45,7 +45,7 @@ def _first(ends: NDArray[np.int64], least: int) -> int:
 
 def portable_digests(parts: Sequence[Buffer], lengths: Sequence[int], size: int) -> bytes:
     """The parts lie end to end, as do the chunks in them. Those of negative length are skipped."""
-    view = memoryview(parts[0] if len(parts) == 1 else b"".join(parts))
+    view = memoryview(joined(parts))
     spans = zip(accumulate(map(abs, lengths), initial=0), lengths, strict=False)
     return b"".join(blake3(view[at : at + n]).digest(size) for at, n in spans if n > 0)
 

@@ -9,8 +9,8 @@ MAX_PATTERN_BYTES = 64 << 10
 _SLASH = ord("/")
 _ANY = frozenset(range(256))
 _IN_A_NAME = _ANY - {_SLASH}
-_TOKEN = re.compile(rb"\*+|\[[!^]?+\]?+(?:\[:[a-z]+:\]|\\.|[^\]])*+\]?|\\.|.", re.DOTALL)
-_MEMBER = re.compile(rb"\[:([a-z]+):\]|\\?(.)(?:-\\?(.))?", re.DOTALL)
+_TOKEN = rb"(?s)\*+|\[[!^]?+\]?+(?:\[:[a-z]+:\]|\\.|[^\]])*+\]?|\\.|."
+_MEMBER = rb"(?s)\[:([a-z]+):\]|\\?(.)(?:-\\?(.))?"
 _GRAPHIC = string.ascii_letters + string.digits + string.punctuation
 _CLASSES = {
     b"alnum": string.ascii_letters + string.digits,
@@ -34,7 +34,7 @@ def _bracket(token: bytes) -> frozenset[int]:
     if not inside or not token.endswith(b"]"):
         raise ValueError("has a [ without its ]")
     members: set[int] = set()
-    for name, low, high in _MEMBER.findall(inside):
+    for name, low, high in re.findall(_MEMBER, inside):
         if name and name not in _CLASSES:
             raise ValueError(f"has the unknown class [:{name.decode()}:]")
         members.update(_CLASSES[name].encode() if name else range(low[0], (high or low)[0] + 1))
@@ -45,7 +45,7 @@ def _tokens(pattern: bytes) -> Iterator[tuple[frozenset[int], bool]]:
     """The bytes that each part matches, and whether it repeats."""
     if not re.search(rb"[*?[]", pattern):  # only then is a backslash an ordinary character
         pattern = pattern.replace(b"\\", b"\\\\")
-    for token in _TOKEN.findall(pattern):
+    for token in re.findall(_TOKEN, pattern):
         if token.startswith(b"*"):
             yield _IN_A_NAME if token == b"*" else _ANY, True
         elif token.startswith(b"["):

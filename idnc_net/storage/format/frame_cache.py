@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable
 
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Buffer, joined
 from idnc_net.protocol.wire.xor_packets import Stretch
 from idnc_net.storage.format import chunking, compression
 from idnc_net.storage.format.catalog import Catalog, Extent, Frame, cut_extents
@@ -50,7 +50,7 @@ class FrameCache:
             parts += self._pieces(frame, start, end)
             if end > frame.packing.size:
                 parts.append(bytes(end - frame.packing.size))
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return joined(parts)
 
     def in_memory(self, first: int, end: int) -> list[Stretch]:
         frames = self._catalog.frames_over(first, end)
@@ -67,7 +67,7 @@ class FrameCache:
         if extents is None:
             if len(self._extents) >= _MAPPED_FRAMES:
                 del self._extents[next(iter(self._extents))]
-            extents = self._extents[frame.number] = self._catalog.extents(frame.chunks)
+            extents = self._extents[frame.number] = self._catalog.extents_of(frame)
         level = frame.packing.level
         if level == compression.STORED and len(extents) <= _FEW_EXTENTS:
             return list(map(self._read, cut_extents(extents, start, end)))

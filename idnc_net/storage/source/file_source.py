@@ -119,7 +119,7 @@ class FileSource(Source):
         try:
             yield
         except FrameDiffers as error:
-            files = [file for file, _, _ in self._catalog.extents(error.frame.chunks)]
+            files = [file for file, _, _ in self._catalog.extents_of(error.frame)]
             raise self._reader.failure(next(filter(self._looks_changed, files), files[0])) from None
 
     def advance(self, now: float, demand: Demand) -> None:

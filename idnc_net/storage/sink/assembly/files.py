@@ -112,16 +112,15 @@ class FileAssembler(FramedAssembler):
 
     def _can_remake(self, frame: Frame) -> bool:
         packs = self._packs_alike or frame.packing.level == compression.STORED
-        return packs and self._placer.count(frame, PLACED) == sum(frame.packing.runs[1::2])
+        return packs and self._placer.count(frame, PLACED) == frame.chunk_count
 
     def work(self, now: float) -> bool:
         store, jobs = self._store, self._context.jobs
         for span in self._pool.take_touched(now):
             for frame in self._catalog.frames_over(*span):
                 self._queue_if_whole(frame)
-        more = False
         if not jobs.running:
-            if (more := self._read_catalog()) or self._news:
+            if self._read_catalog() or self._news:
                 self._take_news()
             self._start_job(now)
         store.room = self._pool.room
@@ -129,7 +128,7 @@ class FileAssembler(FramedAssembler):
         store.unhurried = bool(self._needs_all and self._partial) and not (
             self._whole or self._unjudged or self._catalog_waits
         )
-        return more and not jobs.running
+        return self._catalog_waits and not jobs.running
 
     def _take_news(self) -> None:
         catalog, placer = self._catalog, self._placer
@@ -194,7 +193,7 @@ class FileAssembler(FramedAssembler):
     def _recall_written(self, frame: Frame) -> None:
         if self._written and frame.packing.level == compression.STORED:
             size, blocks = self._context.offer.block_size, self._store.blocks
-            for index, extents in self._written.blocks(self._catalog.extents(frame.chunks), size):
+            for index, extents in self._written.blocks(self._catalog.extents_of(frame), size):
                 with suppress(OSError):
                     data = b"".join(map(self._read_extent, extents)).ljust(size, b"\0")
                     if blocks.get(frame.first_block + index) == WANTS:

@@ -2,7 +2,7 @@
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Buffer, joined
 from idnc_net.storage.format import catalog, chunking, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame
 from idnc_net.storage.format.digest_index import Numbers
@@ -96,7 +96,7 @@ class FramedAssembler(Assembler):
         parts = self._pool.gather(frame.first_block, frame.end_block, packing.size)
         if packing.level == compression.STORED:
             return parts if self._catalog.first_mismatch(frame.rows, parts) is None else None
-        data = parts[0] if len(parts) == 1 else b"".join(parts)
+        data = joined(parts)
         if chunking.digest(data) != packing.digest:
             return None
         unpacked = compression.decompress(data, frame.size)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.errors import TransferError
-from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.format.catalog import Catalog, Extent, Frame, grown
+from idnc_net.protocol.wire.headers import Buffer, joined
+from idnc_net.storage.format.catalog import Catalog, Frame, grown
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex, Numbers, keys_of
 from idnc_net.storage.format.outline import Outline, top_names
 from idnc_net.storage.sink.assembly import reuse
@@ -278,35 +278,31 @@ class Placer:
 
     def place(self, frame: Frame, parts: Sequence[Buffer]) -> None:
         """Write the needed chunks of a verified frame."""
-        chunks, rows = frame.chunks, frame.rows
-        if self.count(frame, NEEDED) < len(chunks):
-            needed, lengths = self.states[rows] == NEEDED, self._catalog.lengths[rows]
-            ends, data = np.cumsum(lengths), b"".join(parts)
-            spans = np.stack((ends - lengths, ends), 1)[needed].tolist()
-            self._put(chunks[needed], b"".join(data[start:end] for start, end in spans))
+        whole = self.count(frame, NEEDED) == frame.chunk_count
+        if whole and frame.extent:
+            self._writer.write(frame.extent, *parts)
+            self.states[frame.rows] = PLACED
+            self.placed_bytes += frame.size
             return
-        if len(extents := self._catalog.extents(chunks)) == 1:
-            self._writer.write(extents[0], *parts)
-        else:
-            self._write(extents, b"".join(parts))
-        self.states[rows] = PLACED
-        self.placed_bytes += frame.size
+        chunks, data = frame.chunks, joined(parts)
+        if not whole:
+            needed, lengths = self.states[chunks] == NEEDED, self._catalog.lengths[chunks]
+            ends = np.cumsum(lengths)
+            spans = np.stack((ends - lengths, ends), 1)[needed].tolist()
+            chunks, data = chunks[needed], b"".join(data[start:end] for start, end in spans)
+        self._put(chunks, data)
 
     def count(self, frame: Frame, state: int) -> int:
         """How many of its chunks are in that state."""
         return self.states[frame.rows].tobytes().count(state)
 
-    def _put(self, chunks: Numbers, data: bytes) -> None:
+    def _put(self, chunks: Numbers, data: Buffer) -> None:
         """`data` is the bytes of these ascending chunks, end to end."""
-        if not self._context.dry_run:
-            self._write(self._catalog.extents(chunks), data)
-        self._mark_placed(chunks)
-
-    def _write(self, extents: list[Extent], data: bytes) -> None:
         view, at = memoryview(data), 0
-        for extent in extents:
+        for extent in () if self._context.dry_run else self._catalog.extents(chunks):
             self._writer.write(extent, view[at : at + extent.length])
             at += extent.length
+        self._mark_placed(chunks)
 
     def close(self) -> None:
         self._reader.close()

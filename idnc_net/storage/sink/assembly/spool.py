@@ -9,6 +9,7 @@ import struct
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import filterfalse
 
 from idnc_net.protocol.cache import runs
 from idnc_net.protocol.wire.headers import Buffer
@@ -38,7 +39,7 @@ class Spool:
         disk = os.fstatvfs(staging.descriptor)
         fitting = disk.f_bavail * disk.f_frsize // _SPACE_SHARE // self._slot_size
         used = {slot for slot, _ in self._slots.values()}
-        self._free = [slot for slot in range(min(_MAX_SLOTS, fitting)) if slot not in used][::-1]
+        self._free = list(filterfalse(used.__contains__, reversed(range(min(_MAX_SLOTS, fitting)))))
 
     def _load(self, descriptor: int) -> None:
         for slot in range(min(_MAX_SLOTS, os.fstat(descriptor).st_size // self._slot_size)):
