@@ -6,14 +6,15 @@ from contextlib import suppress
 
 _libc = ctypes.CDLL(None, use_errno=True)
 # From linux/magic.h. These have lasting inode numbers and exact times.
+_EXT, _XFS, _TMPFS = 0xEF53, 0x58465342, 0x01021994
 _NATIVE = {
-    0xEF53,  # ext2, ext3, ext4
-    0x58465342,  # XFS
+    _EXT,
+    _XFS,
+    _TMPFS,
     0x9123683E,  # Btrfs
     0xF2F52010,  # F2FS
     0x2FC12FC1,  # ZFS
     0xCA451A4E,  # bcachefs
-    0x01021994,  # tmpfs
 }
 _OTHER_LOCAL = {0x794C7630, 0x858458F6}  # overlayfs, ramfs
 _NFS_AND_SMB = {0x6969, 0x517B, 0xFF534D42, 0xFE534D42}
@@ -26,6 +27,11 @@ def _magic(descriptor: int) -> int:
 
 def is_native(descriptor: int) -> bool:
     return _magic(descriptor) in _NATIVE
+
+
+def gains_from_reserving(descriptor: int) -> bool:
+    """Others stop compressing where space was reserved, fill it with zeros, or ask a server."""
+    return _magic(descriptor) in (_EXT, _XFS, _TMPFS)
 
 
 def is_shared(descriptor: int) -> bool:

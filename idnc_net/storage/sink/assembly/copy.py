@@ -2,10 +2,11 @@
 
 import ctypes
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Cancellation, Descriptors, write_parts_at
+from idnc_net.storage.filesystems import gains_from_reserving
 from idnc_net.storage.format.catalog import Extent
 from idnc_net.storage.format.chunking import READ_BYTES, data_offsets
 from idnc_net.storage.sink.targets import Target
@@ -13,7 +14,14 @@ from idnc_net.storage.sink.targets import Target
 # Writeback starts each time that this much of one file is written, so the last sync is short.
 _WRITEBACK_BYTES = 8 << 20
 _SYNC_FILE_RANGE_WRITE = 2
-_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+# Less than this is not worth a call, nor opening a small file before its data has come.
+_LEAST_RESERVED = 1 << 20
+_libc = ctypes.CDLL(None)
+# Unlike posix_fallocate, it never falls back on writing. musl has only the second name.
+_fallocate = getattr(_libc, "fallocate64", None) or getattr(_libc, "fallocate", None)
+if _fallocate:
+    _fallocate.argtypes = ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64
+_sync_file_range = getattr(_libc, "sync_file_range", None)
 if _sync_file_range:
     _sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
 
@@ -81,6 +89,14 @@ class CopyWriter:
             _sync_file_range(descriptor, start, offset + length - start, _SYNC_FILE_RANGE_WRITE)
             start, written = offset + length, 0
         self._unflushed = file, start, written
+
+    def reserve(self, extents: Iterable[Extent]) -> None:
+        """Allocate now what will be written later. If that fails, the write names the cause."""
+        for file, offset, length in () if self._target.in_place else extents:
+            if length >= _LEAST_RESERVED and _fallocate:
+                self._cancellation.check()
+                if gains_from_reserving(descriptor := self._target.descriptor(file)):
+                    _fallocate(descriptor, 0, offset, length)
 
     def set_size(self, file: int, size: int) -> None:
         if not self._target.in_place:

@@ -130,6 +130,8 @@ class Placer:
         missing = self._reuse(data[self.states[data] == UNSEEN])
         self.states[missing] = NEEDED
         self.needed_bytes += int(catalog.lengths[missing].sum())
+        if len(missing) and not self._context.dry_run:
+            self._writer.reserve(catalog.extents(missing))
         for chunk in chunks[self.states[chunks] == UNSEEN].tolist():
             self._plan_zeros(chunk)
         self.surveyed = end
