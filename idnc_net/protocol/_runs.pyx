@@ -2,7 +2,7 @@
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport int64_t, uint8_t, uint64_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memcpy
 
 cdef enum:
     RUN_SIZE = 8
@@ -50,3 +50,24 @@ def pack_runs(list ends not None, bytes states not None):
             taken += 1
         start = end
     return planes
+
+
+def unpack_runs(bytes planes not None, uint64_t limit):
+    cdef Py_ssize_t count = len(planes) // RUN_SIZE, at
+    if len(planes) % RUN_SIZE:
+        raise ValueError("the planes differ in length")
+    ends = PyBytes_FromStringAndSize(NULL, count * RUN_SIZE)
+    states = PyBytes_FromStringAndSize(NULL, count)
+    cdef const uint8_t *cells = planes
+    cdef uint64_t run, end = 0
+    cdef int plane
+    for at in range(count):
+        run = 0
+        for plane in range(RUN_SIZE):
+            run |= <uint64_t>cells[plane * count + at] << 8 * plane
+        if not 0 < run >> 2 <= limit:
+            raise ValueError("a run is empty or too long")
+        end += run >> 2
+        memcpy(PyBytes_AS_STRING(ends) + at * RUN_SIZE, &end, RUN_SIZE)
+        PyBytes_AS_STRING(states)[at] = run & 3
+    return ends, states

@@ -1,8 +1,8 @@
-"""The two loops that a report goes through for each run of block states."""
+"""The loops that a report goes through for each run of block states."""
 
 import numpy as np
 
-__all__ = ["RUN_SIZE", "find_runs", "pack_runs"]
+__all__ = ["RUN_SIZE", "find_runs", "pack_runs", "unpack_runs"]
 
 # A run is (length << 2 | state) in 64 bits. Sorted by byte position, the zero bytes vanish.
 RUN_SIZE = 8
@@ -23,7 +23,15 @@ def portable_pack_runs(ends: list[int], states: bytes) -> bytes:
     return planes
 
 
+def portable_unpack_runs(planes: bytes, limit: int) -> tuple[bytes, bytes]:
+    """Each run's end, as native 64-bit numbers, and its state. Lengths are from 1 to `limit`."""
+    runs = np.frombuffer(planes, np.uint8).reshape(RUN_SIZE, -1).T.copy().view("<u8").reshape(-1)
+    if len(runs) and not 0 < runs.min() >> 2 <= runs.max() >> 2 <= limit:
+        raise ValueError("a run is empty or too long")
+    return np.cumsum(runs >> 2, dtype=np.int64).tobytes(), (runs & 3).astype(np.uint8).tobytes()
+
+
 try:
-    from idnc_net.protocol._runs import find_runs, pack_runs
+    from idnc_net.protocol._runs import find_runs, pack_runs, unpack_runs
 except ImportError:
-    find_runs, pack_runs = portable_find_runs, portable_pack_runs
+    find_runs, pack_runs, unpack_runs = portable_find_runs, portable_pack_runs, portable_unpack_runs

@@ -53,6 +53,10 @@ class FirstPass:
         runs = [report.run_at(self.cursor) for report in reports]
         same_until = min(ready, *(end for _, end in runs))
         blocks: Blocks = np.arange(self.cursor, min(ready, self.cursor + limit))
+        # The usual case: nothing but new blocks.
+        if same_until >= self.cursor + len(blocks) and all(state == WANTS for state, _ in runs):
+            self.cursor += len(blocks)
+            return blocks
         if same_until > blocks[-1]:
             states = np.array([[state] for state in {state for state, _ in runs}])
         else:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, chain
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
-from idnc_net.protocol.runs import RUN_SIZE, pack_runs
+from idnc_net.protocol.runs import RUN_SIZE, pack_runs, unpack_runs
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Blocks, Malformed
 from idnc_net.protocol.wire.messages import Offer
@@ -26,6 +27,8 @@ _HISTORY_RUNS = 1024
 MAX_COUNTS, _COUNT_ROOM = 128, 8
 # Each stretch of counted groups costs a pass over the map.
 _MAX_SPANS = 8
+# Runs start at block 0, and the last one ends past any block.
+_FIRST_EDGE, _LAST_EDGE = np.int64(0).tobytes(), np.int64(1 << 62).tobytes()
 
 States = NDArray[np.uint8]
 Lane = tuple[list[int], bytes]  # each run's end, and its state
@@ -122,17 +125,15 @@ class Report:
     """A decoded report. Blocks past its end are CLOSED."""
 
     def __init__(self, packed: bytes | None = None) -> None:
-        runs, tail = (np.empty(0, np.int64), b"") if packed is None else self._inflate(packed)
+        ends, states, tail = (b"", b"", b"") if packed is None else self._inflate(packed)
         self.counts = _unpack_counts(tail) if tail else []  # pairs of a group and what it lacks
-        self._ends: Blocks = np.append(np.cumsum(runs >> 2), 1 << 62)
-        self._states: States = np.append(runs & 3, CLOSED).astype(np.uint8)
-        wanted = np.flatnonzero(self._states == WANTS)
-        self.wants_any = len(wanted) > 0 or bool(self.counts)
-        self._want_ends = self._ends[wanted]
-        self._want_starts = self._want_ends - (runs[wanted] >> 2)
+        self.wants_any = WANTS in states or bool(self.counts)
+        self._edges: Blocks = np.frombuffer(_FIRST_EDGE + ends + _LAST_EDGE, np.int64)
+        self._ends = self._edges[1:]
+        self._states: States = np.frombuffer(b"%b%c" % (states, CLOSED), np.uint8)
 
     @staticmethod
-    def _inflate(packed: bytes) -> tuple[Blocks, bytes]:
+    def _inflate(packed: bytes) -> tuple[bytes, bytes, bytes]:
         inflater = zlib.decompressobj(-15)
         try:
             planes = inflater.decompress(packed, MAX_RUNS * RUN_SIZE + 1)
@@ -140,30 +141,36 @@ class Report:
             raise Malformed("report is not deflated") from error
         if not inflater.eof or len(planes) % RUN_SIZE:
             raise Malformed("report has a bad length")
-        rows = np.frombuffer(planes, np.uint8).reshape(RUN_SIZE, -1).T.copy()
-        runs = rows.view("<u8").reshape(-1)
-        if len(runs) and (runs.min() < 4 or runs.max() >= headers.NUMBER_LIMIT << 2):
-            raise Malformed("report has a bad run")
-        return runs.astype(np.int64), inflater.unused_data
+        try:
+            ends, states = unpack_runs(planes, headers.NUMBER_LIMIT - 1)
+        except ValueError as error:
+            raise Malformed("report has a bad run") from error
+        return ends, states, inflater.unused_data
+
+    @cached_property
+    def _want_runs(self) -> tuple[Blocks, Blocks]:
+        """Their starts and their ends."""
+        wanted = (self._states == WANTS).nonzero()[0]
+        return self._edges[wanted], self._ends[wanted]
 
     def run_at(self, block: int) -> tuple[int, int]:
         """The state of a block, and where its run ends."""
         index = self._ends.searchsorted(block, "right")
-        return int(self._states[index]), int(self._ends[index])
+        return self._states.item(index), self._ends.item(index)
 
     def states_at(self, blocks: Blocks) -> States:
         return self._states[self._ends.searchsorted(blocks, "right")]
 
     def wants(self, start: int, end: int, limit: int) -> tuple[Blocks, int, int]:
         """The oldest `limit` wants in a range, the number of all of them, and of their runs."""
-        first = self._want_ends.searchsorted(start, "right")
-        last = self._want_starts.searchsorted(end)
+        starts, ends = self._want_runs
+        first, last = ends.searchsorted(start, "right"), starts.searchsorted(end)
         if first >= last or start >= end:
             return np.empty(0, np.int64), 0, 0
-        starts = np.maximum(self._want_starts[first:last], start)
-        totals = np.cumsum(np.minimum(self._want_ends[first:last], end) - starts)
+        starts = np.maximum(starts[first:last], start)
+        totals = (np.minimum(ends[first:last], end) - starts).cumsum()
         taken = np.minimum(totals, limit)
         lengths = taken.copy()
         lengths[1:] -= taken[:-1]
-        blocks = np.repeat(starts - (taken - lengths), lengths) + np.arange(taken[-1])
+        blocks = (starts - (taken - lengths)).repeat(lengths) + np.arange(taken[-1])
         return blocks, int(totals[-1]), len(starts)

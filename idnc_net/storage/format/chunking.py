@@ -41,10 +41,15 @@ def most_chunks(size: int, files: int, chunk_size: int) -> int:
 
 class Cut(NamedTuple):
     lengths: list[int]  # negative for a run of zeros
-    data: memoryview
-    spans: list[tuple[int, int]]  # where the other chunks lie in `data`: each start and length
+    data: memoryview  # of all these chunks, or empty for a hole
     digests: bytes
     end: int  # in the file
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """Where the chunks that are not zeros lie in `data`: each start and length."""
+        starts = accumulate(map(abs, self.lengths), initial=0)
+        return [span for span in zip(starts, self.lengths, strict=False) if span[1] > 0]
 
 
 class Chunker:
@@ -57,31 +62,27 @@ class Chunker:
     def cut(self, descriptor: int, offset: int, size: int, share: int = READ_BYTES) -> Cut:
         """The chunks in `share` bytes from `offset`. Raises EOFError if the file has shrunk."""
         if size - offset > share and (hole := _hole(descriptor, offset, size)) >= share:
-            return Cut([-hole], memoryview(b""), [], b"", offset + hole)
+            return Cut([-hole], memoryview(b""), b"", offset + hole)
         length = min(size - offset, share)
         data = os.pread(descriptor, length, offset)
         if len(data) < length:
             raise EOFError
         view = memoryview(data)
         if length <= self._least_zeros:
-            return Cut([length], view, [(0, length)], digest(data), size)
+            return Cut([length], view, digest(data), size)
         lengths: list[int] = []
-        spans: list[tuple[int, int]] = []
         at = 0
         for start, end in (*self._zero_runs(data, -offset % _PAGE), (length, length)):
             if start > at:
-                found = self._cut_data(view[at:start])
-                lengths += found
-                spans += zip(accumulate(found, initial=at), found, strict=False)
+                lengths += self._cut_data(view[at:start])
             if end > start:
                 lengths.append(start - end)
             at = end
         # The read has ended the last chunk, and not its content.
         if offset + length < size and lengths[-1] > 0 and len(lengths) > 1:
             length -= lengths.pop()
-            spans.pop()
-        hash_all = chunk_loops.digests if len(spans) > 1 else chunk_loops.portable_digests
-        return Cut(lengths, view, spans, hash_all([view], lengths, DIGEST_SIZE), offset + length)
+        hash_all = chunk_loops.digests if len(lengths) > 1 else chunk_loops.portable_digests
+        return Cut(lengths, view[:length], hash_all([view], lengths, DIGEST_SIZE), offset + length)
 
     def _cut_data(self, data: memoryview) -> list[int]:
         if len(data) <= self._shortest:

@@ -6,12 +6,11 @@ import time
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Buffer, joined
 from idnc_net.storage.disk import Cancellation, Signature, signature
 from idnc_net.storage.format import chunking
 from idnc_net.storage.format.catalog import Catalog, Extent
@@ -64,8 +63,8 @@ class Indexer:
         self._file = self._offset = 0
         self._listing: Listing | None = None  # of the current file, to remember it
         self._recalled = 0, 0  # how many of a remembered file's lengths and digest bytes are out
-        # The last step's chunks, which need no check: each one's buffer, and its span there.
-        self._fresh: dict[int, tuple[memoryview, tuple[int, int]]] = {}
+        # What the last step has read needs no check. By file: each piece's offset, and its bytes.
+        self._fresh: dict[int, list[tuple[int, memoryview]]] = {}
         self._rechecks: Counter[int] = Counter()
 
     def step(self, share: int) -> tuple[list[int], bytes]:
@@ -98,9 +97,8 @@ class Indexer:
             raise self._reader.failure(file) from None
         except OSError as error:
             raise self._reader.unreadable(file, error) from None
-        first = self._catalog.count + len(lengths)
-        numbers = (chunk for chunk, length in enumerate(cut.lengths, first) if length > 0)
-        self._fresh.update(zip(numbers, zip(repeat(cut.data), cut.spans), strict=True))
+        if cut.digests:
+            self._fresh.setdefault(file, []).append((self._offset, cut.data))
         self._recalled = 0, 0
         if not self._offset and self._memory is not None:
             self._listing = Listing(self.signatures[file], chunk_size, array("i"), bytearray())
@@ -110,9 +108,8 @@ class Indexer:
         lengths += cut.lengths
         digests.append(cut.digests)
         self._offset = cut.end
-        return max(
-            sum(length for _, length in cut.spans), READ_BYTES // _ZEROS_SPEEDUP * (cut.end < size)
-        )
+        data_bytes = sum([length for length in cut.lengths if length > 0])
+        return max(data_bytes, READ_BYTES // _ZEROS_SPEEDUP * (cut.end < size))
 
     def _remember(self, status: os.stat_result) -> None:
         if not self._listing or self._memory is None:
@@ -143,14 +140,16 @@ class Indexer:
 
     def read(self, chunks: Numbers) -> Buffer:
         """Ascending chunks' bytes, end to end, exactly as they were listed."""
-        numbers = chunks.tolist()
-        if not all(map(self._fresh.__contains__, numbers)):
-            return self._reread(chunks)
-        (data, (start, _)), (last, span) = self._fresh[numbers[0]], self._fresh[numbers[-1]]
-        if data is last and numbers[-1] - numbers[0] == len(numbers) - 1:
-            return data[start : sum(span)]
-        pieces = map(self._fresh.__getitem__, numbers)
-        return b"".join(data[start : start + length] for data, (start, length) in pieces)
+        parts = []
+        for file, offset, length in self._catalog.extents(chunks):
+            end = offset + length
+            for start, data in self._fresh.get(file, ()):
+                if start <= offset < min(end, start + len(data)):
+                    parts.append(data[offset - start : end - start])
+                    offset += len(parts[-1])
+            if offset < end:
+                return self._reread(chunks)
+        return joined(parts)
 
     def _reread(self, chunks: Numbers) -> bytes:
         self._cancellation.check()

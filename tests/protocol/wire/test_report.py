@@ -73,6 +73,13 @@ def test_the_compiled_loops_for_runs_agree_with_their_twins(pieces, skip, base):
     assert (ends, states) == runs.portable_find_runs(*arguments)
     with_empty_runs = [0, *ends, ends[-1]], b"\1" + states + b"\3"
     assert runs.pack_runs(*with_empty_runs) == runs.portable_pack_runs(ends, states)
+    planes, longest = runs.pack_runs(ends, states), int(np.diff(ends, prepend=0).max())
+    for unpack in (runs.unpack_runs, runs.portable_unpack_runs):
+        assert unpack(planes, longest) == (np.array(ends, np.int64).tobytes(), states)
+        assert unpack(b"", 1) == (b"", b"")
+        for bad, limit in ((planes, longest - 1), (b"\3" + bytes(7), 9), (planes[1:], longest)):
+            with pytest.raises(ValueError):
+                unpack(bad, limit)
 
 
 def test_block_numbers_beyond_32_bits():

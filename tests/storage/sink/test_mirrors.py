@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 from idnc_net.errors import TransferError
+from idnc_net.storage.filesystems import mounts_below
 from idnc_net.storage.sink.destination import Destination
 from tests.storage.delivery import (
     MIRROR,
@@ -211,3 +212,9 @@ def test_any_change_on_either_side_ends_in_an_exact_mirror(tmp_path, seed):
         deliver(source / "d", tmp_path / "out", **MIRROR)
         assert exact_snapshot(tmp_path / "out") == exact_snapshot(source), step
         assert not deliver(source / "d", tmp_path / "out", **MIRROR).target.changed, step
+
+
+@pytest.mark.parametrize("name", ["a b", "tab\tand\nline", "back\\040slash\\"])
+def test_mount_points_are_found_whatever_their_names(tmp_path, mounts, name):
+    mounts.tmpfs(tmp_path / name)
+    assert mounts_below(os.fsencode(tmp_path)) == {name.encode()}

@@ -135,7 +135,7 @@ class OldData:
                 self._cancellation.check()
                 cut = self._chunker.cut(descriptor, offset, size)
                 self._digests += cut.digests
-                self._room -= len(cut.spans)
+                self._room -= len(cut.digests) // DIGEST_SIZE
                 self._places += (number << _OFFSET_BITS | offset + at for at, _ in cut.spans)
                 offset = cut.end
                 if len(self._places) > _MAX_CHUNKS // 64:
