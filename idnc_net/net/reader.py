@@ -22,6 +22,8 @@ BATCH = 256
 # Holds the longest run of merged datagrams, and is no multiple of a page, which would crowd the
 # CPU's cache. Pages that no datagram reaches are never touched.
 _SLOT = (1 << 16) + 1600
+# Holds a datagram of Ethernet's size. Side by side, these take a quarter of the pages of the slots.
+_HEAD = 1536
 _NAME, _CONTROL = 32, 96
 _EXTRAS = _NAME + _CONTROL
 _UDP_GRO = 104
@@ -108,27 +110,38 @@ class Reader:
         return SocketBatch(datagrams, buffer_size, details.__getitem__, self._clock, full)
 
 
+class _Area:
+    """Room for a batch of messages, in rows of one width."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.memory = memoryview(mmap.mmap(-1, BATCH * width, mmap.MAP_PRIVATE))
+        self.rows = np.frombuffer(self.memory, np.uint8).reshape(BATCH, width)
+        self.starts = np.arange(0, BATCH * width, width, dtype=np.uint32)
+
+
 class BatchReader(Reader):
     """One recvmmsg for each batch. A batch is valid until the next read.
 
-    With UDP_GRO, a message may hold a run of datagrams that the network card has merged.
+    With UDP_GRO, a message may hold a run of datagrams that the network card has merged. Each
+    message's head lands in a compact area, and only what is longer goes on in a slot.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._memory = memoryview(mmap.mmap(-1, BATCH * _SLOT, mmap.MAP_PRIVATE))
+        self._heads, self._slots = _Area(_HEAD), _Area(_SLOT)
         self._extras = bytearray(BATCH * _EXTRAS)
         self._words = np.frombuffer(self._extras, np.intc)
         slots = np.arange(BATCH, dtype=np.uintp)
-        self._starts = (slots * _SLOT).astype(np.uint32)
-        self._vectors = np.full((BATCH, 2), _SLOT, np.uintp)
-        self._vectors[:, 0] = np.frombuffer(self._memory, np.uint8).ctypes.data + slots * _SLOT
+        self._vectors = np.tile(np.array([0, _HEAD, _HEAD, _SLOT - _HEAD], np.uintp), (BATCH, 1))
+        self._vectors[:, 0] += self._heads.rows.ctypes.data + slots * _HEAD
+        self._vectors[:, 2] += self._slots.rows.ctypes.data + slots * _SLOT
         self._messages = np.zeros(BATCH, _MMSGHDR)
         header = self._messages["header"]
         header["name"] = self._words.ctypes.data + slots * _EXTRAS
         header["control"] = header["name"] + _NAME
         header["vectors"] = self._vectors.ctypes.data + slots * self._vectors.strides[0]
-        header["vector_count"] = 1
+        header["vector_count"] = 2
         header["name_length"] = _NAME
         self._control_lengths = header["control_length"]
         self._lengths = self._messages["length"]
@@ -146,16 +159,22 @@ class BatchReader(Reader):
         self._extras[: self._used] = bytes(self._used)
         count = max(0, _recvmmsg(sock.fileno(), self._pointer, self._limit, 0, None))
         self._used = count * _EXTRAS
-        starts, lengths, full = self._starts[:count], self._lengths[:count], count == self._limit
+        area, lengths, full = self._heads, self._lengths[:count], count == self._limit
+        if count and lengths.item(lengths.argmax()) > _HEAD:
+            area = self._slots
+            area.rows[:count, :_HEAD] = self._heads.rows[:count]
+        starts = area.starts[:count]
         # A quick look. That number may also be part of a time, which `_split` tells apart.
         if _UDP_GRO in self._words[: self._used // self._words.itemsize]:
             starts, lengths = self._split(starts, lengths)
         if count:
             self._limit = max(1, min(2 * self._limit, BATCH * count // len(starts)))
-        datagrams = Datagrams(self._memory, starts, lengths)
-        return SocketBatch(
-            datagrams, buffer_size, lambda at: self._details(starts.item(at)), self._clock, full
-        )
+
+        def details(position: int) -> tuple[Address, Ancillary]:
+            return self._details(starts.item(position) // area.width)
+
+        datagrams = Datagrams(area.memory, starts, lengths)
+        return SocketBatch(datagrams, buffer_size, details, self._clock, full)
 
     def _split(self, starts: Offsets, lengths: Offsets) -> tuple[Offsets, Offsets]:
         """Merged datagrams have one size, but for a shorter last one."""
@@ -171,8 +190,7 @@ class BatchReader(Reader):
         each = np.minimum(sizes[owners], lengths[owners] - within)
         return (starts[owners] + within).astype(np.uint32), each.astype(np.uint32)
 
-    def _details(self, start: int) -> tuple[Address, Ancillary]:
-        slot = start // _SLOT
+    def _details(self, slot: int) -> tuple[Address, Ancillary]:
         extras = bytes(self._extras[slot * _EXTRAS : (slot + 1) * _EXTRAS])
         control = extras[_NAME : _NAME + self._control_lengths.item(slot)]
         return _origin(extras[:_NAME]), list(_ancillary(control))
