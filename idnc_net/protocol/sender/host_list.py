@@ -8,6 +8,7 @@ from ipaddress import ip_address
 from idnc_net.errors import UsageError
 from idnc_net.text import printable
 
+# Compiled on first use, which most runs never come to.
 _NAME = r"\w[\w.-]{0,252}"
 _NUMBERS = r"[0-9]+(\.[0-9]+){3}"
 _ZONED = r"(?a)[^%]+(%[\w.-]{1,15}\]?)?"

@@ -9,6 +9,7 @@ MAX_PATTERN_BYTES = 64 << 10
 _SLASH = ord("/")
 _ANY = frozenset(range(256))
 _IN_A_NAME = _ANY - {_SLASH}
+# Compiled on first use, which most runs never come to.
 _TOKEN = rb"(?s)\*+|\[[!^]?+\]?+(?:\[:[a-z]+:\]|\\.|[^\]])*+\]?|\\.|."
 _MEMBER = rb"(?s)\[:([a-z]+):\]|\\?(.)(?:-\\?(.))?"
 _GRAPHIC = string.ascii_letters + string.digits + string.punctuation
