@@ -29,9 +29,13 @@ def is_native(descriptor: int) -> bool:
     return _magic(descriptor) in _NATIVE
 
 
-def gains_from_reserving(descriptor: int) -> bool:
-    """Others stop compressing where space was reserved, fill it with zeros, or ask a server."""
-    return _magic(descriptor) in (_EXT, _XFS, _TMPFS)
+def gains_from_reserving(descriptor: int, waiting: bool) -> bool:
+    """In memory it only brings work forward, and adds some, so it pays only while waiting for data.
+
+    Other kinds stop compressing where space was reserved, fill it with zeros, or ask a server.
+    """
+    kind = _magic(descriptor)
+    return kind in (_EXT, _XFS) or (kind == _TMPFS and waiting)
 
 
 def is_shared(descriptor: int) -> bool:

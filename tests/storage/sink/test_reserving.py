@@ -23,7 +23,7 @@ def reserved(monkeypatch):
         return real(descriptor, mode, offset, length)
 
     monkeypatch.setattr(copy, "_fallocate", fallocate)
-    monkeypatch.setattr(copy, "gains_from_reserving", lambda _: True)
+    monkeypatch.setattr(copy, "gains_from_reserving", lambda _, waiting: True)
     return ranges
 
 
@@ -53,6 +53,13 @@ def test_file_systems_that_would_lose_by_it_are_not_asked(tmp_path, reserved, mo
     monkeypatch.setattr(filesystems, "_magic", lambda _: btrfs)
     send(tmp_path, FIRST)
     assert not reserved
+
+
+def test_memory_is_reserved_only_until_writing_begins(tmp_path, reserved, monkeypatch):
+    monkeypatch.setattr(copy, "gains_from_reserving", filesystems.gains_from_reserving)
+    monkeypatch.setattr(filesystems, "_magic", lambda _: filesystems._TMPFS)
+    send(tmp_path, random_bytes(40 * MIB))
+    assert MIB <= sum(map(len, reserved)) < 20 * MIB
 
 
 def test_what_was_reserved_for_a_longer_version_is_given_back(tmp_path, reserved):

@@ -95,7 +95,8 @@ class CopyWriter:
         for file, offset, length in () if self._target.in_place else extents:
             if length >= _LEAST_RESERVED and _fallocate:
                 self._cancellation.check()
-                if gains_from_reserving(descriptor := self._target.descriptor(file)):
+                descriptor = self._target.descriptor(file)
+                if gains_from_reserving(descriptor, waiting=not self.wrote):
                     _fallocate(descriptor, 0, offset, length)
 
     def set_size(self, file: int, size: int) -> None:
