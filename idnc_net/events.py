@@ -1,11 +1,10 @@
 """What a transfer tells its owner. `--json` prints each as its fields plus `"event": kind`."""
 
+from dataclasses import dataclass
 from typing import ClassVar
 
-from idnc_net.frozen import frozen
 
-
-@frozen
+@dataclass(frozen=True)
 class ReceiverStatus:
     """One receiver, as its sender sees it."""
 
@@ -25,12 +24,12 @@ class ReceiverStatus:
     unicast: bool = False  # it was served directly, not through the group
 
 
-@frozen
+@dataclass(frozen=True)
 class Event:
     kind: ClassVar[str]
 
 
-@frozen
+@dataclass(frozen=True)
 class Notice(Event):
     """Something that an operator should know. `code` is stable; `message` is for people."""
 
@@ -39,7 +38,7 @@ class Notice(Event):
     message: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Listening(Event):
     kind = "listening"
     group: str
@@ -49,7 +48,7 @@ class Listening(Event):
     signed: bool = False  # it takes only what a trusted key has signed
 
 
-@frozen
+@dataclass(frozen=True)
 class Scanning(Event):
     """A sender is still listing a large folder. The counts are of what it has found so far."""
 
@@ -58,7 +57,7 @@ class Scanning(Event):
     size: int
 
 
-@frozen
+@dataclass(frozen=True)
 class Offered(Event):
     """A sender has begun to call for receivers."""
 
@@ -73,7 +72,7 @@ class Offered(Event):
     unicast: bool = False  # it also serves those who ask; `interface` is "" if only those
 
 
-@frozen
+@dataclass(frozen=True)
 class Waiting(Event):
     """A sender is waiting for receivers. It comes after each join, and once a second."""
 
@@ -84,14 +83,14 @@ class Waiting(Event):
     missing: tuple[str, ...] = ()  # the entries of --hosts that have not joined
 
 
-@frozen
+@dataclass(frozen=True)
 class Joined(Event):
     kind = "joined"
     name: str
     address: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Started(Event):
     kind = "started"
     session: str
@@ -99,7 +98,7 @@ class Started(Event):
     size: int | None  # None for a stream
 
 
-@frozen
+@dataclass(frozen=True)
 class Progress(Event):
     kind = "progress"
     session: str
@@ -111,7 +110,7 @@ class Progress(Event):
     slowest: tuple[ReceiverStatus, ...] = ()
 
 
-@frozen
+@dataclass(frozen=True)
 class Finished(Event):
     """The sender has a receiver's final word, good or bad."""
 
@@ -119,7 +118,7 @@ class Finished(Event):
     receiver: ReceiverStatus
 
 
-@frozen
+@dataclass(frozen=True)
 class Summary(Event):
     """A sender's result. `ok` means that everyone expected has a verified copy."""
 
@@ -149,7 +148,7 @@ class Summary(Event):
     dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
 
 
-@frozen
+@dataclass(frozen=True)
 class Completed(Event):
     """A receiver has verified a transfer, synced it and put it under its real names."""
 
@@ -166,7 +165,7 @@ class Completed(Event):
     repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
 
 
-@frozen
+@dataclass(frozen=True)
 class Failed(Event):
     kind = "failed"
     session: str

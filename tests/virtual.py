@@ -7,7 +7,7 @@ from random import Random
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Notice
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.sender.content import Group, Route

@@ -7,7 +7,7 @@ from random import Random
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.events import Summary
-from idnc_net.protocol.cache import Cache
+from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
@@ -15,7 +15,7 @@ from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.sim.memory import MemorySource, MemoryStore
 from idnc_net.sim.network import Link, Network
-from idnc_net.units import parse_rate, parse_size
+from idnc_net.text.units import parse_rate, parse_size
 
 # Virtual seconds; many times what the slowest setting needs.
 _TIME_LIMIT = 600

@@ -1,8 +1,6 @@
 """What the commands share: exit codes, one-line errors and argument types."""
 
 import argparse
-import atexit
-import gc
 import os
 import sys
 from collections.abc import Callable
@@ -21,8 +19,6 @@ T = TypeVar("T")
 
 # No command multiplies large matrices, and starting OpenBLAS's threads delays numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Imports make many objects and no garbage. By default, collecting it takes a tenth of start-up.
-gc.set_threshold(100_000)
 
 
 def argument(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -51,7 +47,6 @@ def run_command(program: str, body: Callable[[], int]) -> int:
     except BrokenPipeError:
         return EXIT_FAILED
     finally:
-        atexit.register(gc.freeze)  # or Python's last collections delay the exit
         for stream in (sys.stdout, sys.stderr):
             try:
                 stream.flush()

@@ -7,7 +7,7 @@ from typing import Any
 from idnc_net import __version__
 from idnc_net.cli.common import Parser, argument
 from idnc_net.options import CommonOptions, expand_home
-from idnc_net.units import parse_duration, parse_share
+from idnc_net.text.units import parse_duration, parse_share
 
 DURATION = argument(parse_duration)
 SHARE = argument(parse_share)

@@ -15,7 +15,7 @@ from idnc_net.cli.output import print_json, reporting
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.options import ReceiveOptions, check_range, expand_home
-from idnc_net.units import parse_size
+from idnc_net.text.units import parse_size
 
 PROGRAM = "idnc-recv"
 # Long enough to unpack an image; a hook that hangs still does not block the next for ever.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from idnc_net.cli.wording import listed, plural, who
 from idnc_net.events import ReceiverStatus, Summary
-from idnc_net.units import format_duration, format_size
+from idnc_net.text.units import format_duration, format_size
 
 # Below this many bytes, a ratio would only measure the beacons.
 _SIZE_WORTH_A_RATIO = 100_000

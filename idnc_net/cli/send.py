@@ -12,7 +12,7 @@ from idnc_net.cli.output import reporting
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import UsageError
 from idnc_net.options import SendOptions, expand_home
-from idnc_net.units import parse_rate, parse_size
+from idnc_net.text.units import parse_rate, parse_size
 
 PROGRAM = "idnc-send"
 _EXAMPLES = """\

@@ -22,7 +22,7 @@ from idnc_net.sim.model import MAX_LOSS, Model
 from idnc_net.sim.slotted import run_frame
 from idnc_net.sim.stats import estimate
 from idnc_net.text import printable
-from idnc_net.units import format_duration
+from idnc_net.text.units import format_duration
 
 PROGRAM = "idnc-sim"
 MAX_FRAMES = 1_000_000  # hours of work already

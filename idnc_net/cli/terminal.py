@@ -13,7 +13,7 @@ from idnc_net import events
 from idnc_net.cli import results, wording
 from idnc_net.cli.lines import Lines
 from idnc_net.text import printable
-from idnc_net.units import format_duration, format_rate
+from idnc_net.text.units import format_duration, format_rate
 
 # Drawing takes milliseconds from the transfer, so it is done sparingly.
 _REDRAW_PERIOD = 0.2

@@ -4,7 +4,7 @@ import math
 
 from idnc_net import events
 from idnc_net.text import printable
-from idnc_net.units import format_duration, format_rate, format_size
+from idnc_net.text.units import format_duration, format_rate, format_size
 
 QUIET, NORMAL, VERBOSE = 0, 1, 2
 # Every other notice is a warning, which --quiet still shows.

@@ -5,11 +5,10 @@ import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from idnc_net.errors import UsageError
-from idnc_net.frozen import frozen
 from idnc_net.net import netlink
 from idnc_net.protocol.wire.headers import Address
 
@@ -22,7 +21,7 @@ class NoInterfaceError(UsageError):
     """The network is not as the settings need it. That may change."""
 
 
-@frozen
+@dataclass(frozen=True)
 class Interface:
     name: str
     index: int

@@ -12,7 +12,7 @@ from idnc_net.net.interfaces import Interface, IPAddress, all_interfaces, family
 _LOOPBACKS = {socket.AF_INET: "127.0.0.1", socket.AF_INET6: "::1"}
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Outlet:
     socket: socket.socket
     interface: Interface | None = None  # None if it serves unicast alone

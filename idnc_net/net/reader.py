@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from idnc_net.net.sockets import LINUX, SO_RXQ_OVFL, SO_TIMESTAMPNS
-from idnc_net.protocol.contracts import Arrival, Datagrams, Offsets
+from idnc_net.protocol.contracts.datagrams import Arrival, Datagrams, Offsets
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
 

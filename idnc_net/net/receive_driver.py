@@ -13,7 +13,7 @@ from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.naps import Naps
 from idnc_net.net.reader import make_reader
-from idnc_net.protocol.contracts import Batch
+from idnc_net.protocol.contracts.datagrams import Batch
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import Demand, Source, Store
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.source import Demand, Source
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase
 

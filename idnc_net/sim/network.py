@@ -11,7 +11,7 @@ from operator import itemgetter
 from random import Random
 
 from idnc_net.events import Event
-from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.receiver.asker import ASK_PERIOD
 from idnc_net.protocol.receiver.loss_model import LossModel
 from idnc_net.protocol.receiver.machine import ReceiverMachine

@@ -11,7 +11,7 @@ from typing import Any
 from idnc_net import __version__
 from idnc_net.testbed.results import FORMAT, Result, Run
 from idnc_net.text import printable
-from idnc_net.units import format_rate, format_size
+from idnc_net.text.units import format_rate, format_size
 
 # More lines of one kind than this would push the figures off the screen. The JSON has them all.
 _MAX_LINES = 8

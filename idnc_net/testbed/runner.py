@@ -18,7 +18,7 @@ from idnc_net.testbed.scenario import SENDER, Scenario
 from idnc_net.testbed.system import HarnessError, require, run_tool
 from idnc_net.testbed.tool import IdncNet, Job, Tool
 from idnc_net.testbed.verdict import Readings, Verdict
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 # The memory of the sender and of this many receivers, in turn, is sampled at each interval.
 _MEMORY_INTERVAL = 0.1

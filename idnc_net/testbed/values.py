@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from idnc_net.errors import UsageError
 from idnc_net.testbed.scenario import Progress
-from idnc_net.units import parse_rate, parse_size
+from idnc_net.text.units import parse_rate, parse_size
 
 # A longer time is a slip of the unit, and the run would look like a hang.
 MAX_SECONDS = 86_400

@@ -10,7 +10,7 @@ from idnc_net.cli import config, flags, key, recv, send, sim
 from idnc_net.errors import UsageError
 from idnc_net.options import ReceiveOptions, SendOptions
 from idnc_net.text import shorten_paths
-from idnc_net.units import format_duration, parse_duration, parse_share
+from idnc_net.text.units import format_duration, parse_duration, parse_share
 
 SHIPPED = (Path(__file__).parents[2] / "deploy/systemd/config.toml").read_text()
 COMMANDS = {"send": (send, SendOptions), "recv": (recv, ReceiveOptions)}

@@ -4,7 +4,7 @@ import pytest
 
 from idnc_net.cli import flags, recv, send
 from idnc_net.errors import UsageError
-from idnc_net.units import format_size, parse_rate, parse_size
+from idnc_net.text.units import format_size, parse_rate, parse_size
 
 
 @pytest.mark.parametrize(

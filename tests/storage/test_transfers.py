@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from idnc_net.events import Completed, Failed
-from idnc_net.protocol.blockmap import HAS
+from idnc_net.protocol.blocks.blockmap import HAS
 from idnc_net.protocol.wire import headers
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link

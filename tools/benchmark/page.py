@@ -7,7 +7,7 @@ from benchmark.figures import Figures, Measurements
 from benchmark.rows import Row
 from idnc_net.errors import UsageError
 from idnc_net.text import printable
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 BEGIN = "<!-- bench:begin -->"
 END = "<!-- bench:end -->"

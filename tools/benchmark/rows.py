@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmark import cases
 from idnc_net.testbed.scenario import Data, Network, Receiver, Scenario, Sender
-from idnc_net.units import format_rate, format_size
+from idnc_net.text.units import format_rate, format_size
 
 OURS = "idnc-net"
 RNC = "idnc-net-rnc"

@@ -9,8 +9,8 @@ import msgpack
 import numpy as np
 
 from fuzzing.choices import EDGES, TEXTS, Choices
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import NEEDS_ALL
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.source import NEEDS_ALL
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import COOKIE_SIZE, MARK_SIZE, REQUEST_SIZE, Offer, Phase
 from idnc_net.protocol.wire.report import MAX_RUNS

@@ -10,7 +10,7 @@ from random import Random
 from fuzzing.checks import Finding, check_event, reached, require, sandbox, walk
 from fuzzing.choices import EDGES, Choices
 from idnc_net.events import Completed
-from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.one_way import packets
 from idnc_net.protocol.one_way.packets import StripeName
 from idnc_net.protocol.one_way.receiver import OneWayReceiver

@@ -12,9 +12,9 @@ from fuzzing import forgery
 from fuzzing.checks import check_text, reached, require
 from fuzzing.choices import EDGES, Choices
 from idnc_net.errors import TransferError, UsageError
-from idnc_net.protocol import absorbing
-from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.cache import Cache
+from idnc_net.protocol.blocks.blockmap import WANTS
+from idnc_net.protocol.decoding import absorbing
+from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.sender.host_list import parse_hosts
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed

@@ -11,7 +11,7 @@ from fuzzing.choices import Choices
 from fuzzing.transfer import Transfer
 from idnc_net.events import Completed, Event
 from idnc_net.keys.signing import Trust
-from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.sim.memory import Inline
 from idnc_net.storage.format.manifest import STAGING_NAME

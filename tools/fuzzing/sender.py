@@ -12,7 +12,7 @@ from fuzzing.checks import check_event, reached, require, sandbox
 from fuzzing.choices import Choices
 from fuzzing.keying import Keying
 from idnc_net.coding.schedulers import make_scheduler
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.sender.content import Content, Group, Route
 from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
 from idnc_net.protocol.sender.sessions import Reach

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.protocol.blockmap import CLOSED, WANTS, BlockMap
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.blocks.blockmap import CLOSED, WANTS, BlockMap
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.one_way.packets import INDEX_SIZE, StripeName, unpack_name
 from idnc_net.protocol.one_way.spool import Spool
 from idnc_net.protocol.one_way.stripe import Stripe

@@ -8,7 +8,7 @@ import numpy as np
 from blake3 import blake3
 
 from idnc_net.coding.gf256 import Matrix
-from idnc_net.protocol.contracts import NEEDS_ALL, Demand, Source
+from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Source
 from idnc_net.protocol.one_way.packets import DIGEST_SIZE, StripeName, largest_stripe
 from idnc_net.protocol.wire.headers import Buffer
 

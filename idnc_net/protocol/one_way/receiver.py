@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Notice
-from idnc_net.protocol.contracts import Batch, Store
+from idnc_net.protocol.contracts.datagrams import Batch
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.one_way.packets import Announcement, unpack_announcement
 from idnc_net.protocol.one_way.reception import OneWayReception
 from idnc_net.protocol.one_way.spool import Spool

@@ -5,7 +5,7 @@ from struct import Struct
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.one_way import packets
 from idnc_net.protocol.one_way.collector import Collector
 from idnc_net.protocol.one_way.packets import Announcement
@@ -15,7 +15,7 @@ from idnc_net.protocol.one_way.spool import Spool
 from idnc_net.protocol.wire.explanations import explain_drops
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.protocol.wire.messages import Phase
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 # What a stripe's packets share, the transmission number in two parts, the name, and the index.
 _FIELDS = Struct(f"!12sHI{packets.NAME_SIZE}sI")

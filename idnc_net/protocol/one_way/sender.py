@@ -10,7 +10,7 @@ import numpy as np
 from idnc_net.coding.gf256 import Matrix
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Progress, Started, Summary
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.one_way import packets, parity
 from idnc_net.protocol.one_way.cutter import Cutter, Loaded, Read
 from idnc_net.protocol.one_way.packets import Announcement

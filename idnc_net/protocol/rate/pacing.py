@@ -56,7 +56,7 @@ class Paced(Protocol):
 P = TypeVar("P", bound=Paced)
 
 
-@dataclass(eq=False, repr=False)
+@dataclass
 class _Record:
     blame: float = 0.0
     slow: bool = False

@@ -6,10 +6,10 @@ from contextlib import suppress
 from itertools import groupby, islice
 
 from idnc_net.coding.xor import xor_blocks
-from idnc_net.protocol.absorbing import IS_HELD
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.cache import Absorbed, Cache, runs
-from idnc_net.protocol.contracts import Store, Unreadable
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.store import Store, Unreadable
+from idnc_net.protocol.decoding.absorbing import IS_HELD
+from idnc_net.protocol.decoding.cache import Absorbed, Cache, runs
 from idnc_net.protocol.wire.headers import Buffer
 
 

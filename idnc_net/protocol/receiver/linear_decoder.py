@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from idnc_net.coding import linear
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
-from idnc_net.protocol.contracts import Unreadable
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.contracts.store import Unreadable
 from idnc_net.protocol.wire.headers import Buffer, Combinations, Malformed
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.protocol.wire.report import MAX_COUNTS, Count

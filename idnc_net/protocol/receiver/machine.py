@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Notice
-from idnc_net.protocol.contracts import Batch, Store
+from idnc_net.protocol.contracts.datagrams import Batch
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.receiver.asker import Asker
 from idnc_net.protocol.receiver.choice import Choice
 from idnc_net.protocol.receiver.loss_model import LossModel

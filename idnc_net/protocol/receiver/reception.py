@@ -1,13 +1,14 @@
 """One transfer at one receiver: its phase, its events, and what its ACKs say."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
-from idnc_net.frozen import frozen
-from idnc_net.protocol.absorbing import Runs
-from idnc_net.protocol.cache import Cache
-from idnc_net.protocol.contracts import Arrival, Store
+from idnc_net.protocol.contracts.datagrams import Arrival
+from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.decoding.absorbing import Runs
+from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.receiver.arrivals import Arrivals
 from idnc_net.protocol.receiver.decoder import Decoder
 from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
@@ -42,7 +43,7 @@ _PROGRESS_PERIOD = 0.1
 _UNHEARD_AFTER = 5.0
 
 
-@frozen
+@dataclass(frozen=True)
 class ReceiverPolicy:
     name: str
     place: bytes

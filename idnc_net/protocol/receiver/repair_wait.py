@@ -3,7 +3,7 @@
 By Little's law, the mean wait is the number of open holes, summed over time, for each hole.
 """
 
-from idnc_net.protocol.blockmap import HAS, WANTS, BlockMap
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS, BlockMap
 
 # The holes are counted this often.
 _PERIOD = 0.025

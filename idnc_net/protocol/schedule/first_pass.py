@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from idnc_net.protocol.blockmap import CLOSED, HAS, WANTS
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, WANTS
 from idnc_net.protocol.wire.headers import Blocks
 from idnc_net.protocol.wire.report import Report
 

@@ -11,7 +11,7 @@ from math import log, sqrt
 import numpy as np
 
 from idnc_net.coding import linear
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.schedule.first_pass import FirstPass
 from idnc_net.protocol.schedule.peer_state import Recipient
 from idnc_net.protocol.schedule.repair import Work

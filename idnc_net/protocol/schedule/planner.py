@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import ceil, inf, log10
 from typing import TypeVar
 
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.schedule.first_pass import FirstPass
 from idnc_net.protocol.schedule.hearing import Hearing
 from idnc_net.protocol.schedule.linear_repair import GROUP, LinearRepairer, estimate_rows

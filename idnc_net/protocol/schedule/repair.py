@@ -31,7 +31,7 @@ _FIRST_NAME_SIZE = 3
 _LONGEST_NAME, _LONGEST_FIRST_NAME = 2, 6
 
 
-@dataclass(eq=False, repr=False)
+@dataclass
 class Work:
     """A batch to send, and whom it serves."""
 

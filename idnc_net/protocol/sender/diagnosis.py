@@ -20,7 +20,7 @@ _PROBES = 8
 _PROBE_PERIOD, _PROBING_SECONDS = 0.2, 3.0
 
 
-@dataclass(eq=False, repr=False)
+@dataclass
 class _History:
     data_heard: int
     data_sent: int

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from idnc_net.coding.schedulers import Scheduler
 from idnc_net.errors import TransferError
 from idnc_net.events import Event, Notice, Progress, Started, Summary, Waiting
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.sender.census import Census
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.policy import SenderPolicy

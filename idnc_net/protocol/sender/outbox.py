@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.rate.send_log import Departure, SendLog
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.wire import headers

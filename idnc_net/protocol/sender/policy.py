@@ -1,12 +1,12 @@
 """A sender's settings, as its state machine needs them."""
 
+from dataclasses import dataclass
 from math import inf
 
-from idnc_net.frozen import frozen
 from idnc_net.protocol.wire import headers
 
 
-@frozen
+@dataclass(frozen=True)
 class SenderPolicy:
     receivers: int | None = None
     wait: float = 30.0

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from idnc_net.protocol.contracts import NEEDS_ALL
+from idnc_net.protocol.contracts.source import NEEDS_ALL
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.transmitter import Transmitter

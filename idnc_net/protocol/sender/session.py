@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from idnc_net.coding.schedulers import Scheduler
 from idnc_net.events import Event, Notice
-from idnc_net.protocol.contracts import Demand, Source
+from idnc_net.protocol.contracts.source import Demand, Source
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.schedule.planner import Planner
@@ -56,7 +56,7 @@ _DIAGNOSIS_PERIOD = 0.1
 _IDLE_AFTER = 0.25
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Transfer:
     """What the sessions of a transfer share."""
 

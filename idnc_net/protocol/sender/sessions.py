@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from idnc_net.errors import IdncError, TransferError
 from idnc_net.events import Notice
-from idnc_net.protocol.contracts import Savings, Source
+from idnc_net.protocol.contracts.source import Savings, Source
 from idnc_net.protocol.sender.content import Content, Group, Route
 from idnc_net.protocol.sender.session import Session, Transfer
 from idnc_net.protocol.sender.unicast import Requests

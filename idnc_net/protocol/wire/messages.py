@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import msgpack
 
-from idnc_net.frozen import frozen
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.text import printable
@@ -53,7 +52,7 @@ class Refusal(enum.IntEnum):
 CURABLE = (Refusal.MTU, Refusal.DEAF)
 
 
-@frozen
+@dataclass(frozen=True)
 class Offer:
     """A transfer's shape: blocks below `data_start` hold its manifest, then its digests."""
 
@@ -72,7 +71,7 @@ class Offer:
         return min(self.block_size, _MAX_CONTROL)
 
 
-@frozen
+@dataclass(frozen=True)
 class Beacon:
     offer: Offer
     gap: float = 0.0  # the least time between two ACKs of one receiver
@@ -127,7 +126,7 @@ class Ack:
     changed: bool | None = None  # once DONE; the first release does not say
 
 
-@frozen
+@dataclass(frozen=True)
 class Request:
     """A receiver asks a sender directly. Without a cookie, it only asks what is on offer."""
 
@@ -136,7 +135,7 @@ class Request:
     copy: bytes = b""  # the group's session to copy to it, in place of a session of its own
 
 
-@frozen
+@dataclass(frozen=True)
 class Reply:
     asker: bytes
     transfer: bytes

@@ -10,8 +10,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
-from idnc_net.protocol.runs import RUN_SIZE, pack_runs, unpack_runs
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.blocks.runs import RUN_SIZE, pack_runs, unpack_runs
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Blocks, Malformed
 from idnc_net.protocol.wire.messages import Offer

@@ -1,12 +1,12 @@
 """A transfer's first record, and the ranges of block numbers that follow from it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import msgpack
 
 from idnc_net.errors import TransferError
-from idnc_net.frozen import frozen
 from idnc_net.protocol.wire.messages import KEY_SIZE, Offer
 from idnc_net.storage.format import chunking, compression, manifest, records
 from idnc_net.storage.format.manifest import Entry, Kind
@@ -29,7 +29,7 @@ def name_and_key(entries: Sequence[Entry]) -> tuple[str, bytes]:
     return name, records.digest(b"/".join(sorted(tops)))[:KEY_SIZE]
 
 
-@frozen
+@dataclass(frozen=True)
 class Outline:
     entries: Sequence[Entry]
     chunk_size: int

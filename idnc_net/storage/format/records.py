@@ -3,11 +3,11 @@
 import struct
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from blake3 import blake3
 
 from idnc_net.errors import TransferError
-from idnc_net.frozen import frozen
 from idnc_net.protocol.wire.headers import Buffer
 
 DIGEST_SIZE = 32
@@ -17,7 +17,7 @@ _HEADER = struct.Struct(f"!II{DIGEST_SIZE}s")
 HEADER_SIZE = _HEADER.size
 
 
-@frozen
+@dataclass(frozen=True)
 class Signing:
     """Puts a signature after each record's body, for that place in that transfer alone."""
 

@@ -1,6 +1,6 @@
 """A receiver's view of the blocks that list the chunks' digests."""
 
-from idnc_net.protocol.blockmap import HAS, WANTS
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS
 from idnc_net.storage.format import records
 from idnc_net.storage.legacy.layout import digests_per_block
 from idnc_net.storage.sink.assembly.assembler import Context

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import closing, write_at

@@ -1,6 +1,6 @@
 """Reads a manifest of format 1, and picks the assembler."""
 
-from idnc_net.protocol.blockmap import CLOSED, LACKS, WANTS
+from idnc_net.protocol.blocks.blockmap import CLOSED, LACKS, WANTS
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import manifest, records
 from idnc_net.storage.format.journal import Journal

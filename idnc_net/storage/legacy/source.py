@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 
 from idnc_net.errors import TransferError, UsageError, describe
-from idnc_net.protocol.contracts import Demand, Source
+from idnc_net.protocol.contracts.source import Demand, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import Descriptors, signature
 from idnc_net.storage.format import manifest, records

@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
-from idnc_net.protocol.blockmap import WANTS
-from idnc_net.protocol.cache import Cache
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.blocks.blockmap import WANTS
+from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 from idnc_net.storage.format import manifest, outline, records

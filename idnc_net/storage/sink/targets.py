@@ -10,7 +10,7 @@ from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.text import printable
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 
 class Target(ABC):

@@ -5,7 +5,7 @@ import time
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING
 
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.storage.format.manifest import Entry, Kind
 from idnc_net.storage.format.outline import FORMAT
 from idnc_net.storage.legacy import source as legacy

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from math import inf
 from typing import NamedTuple
 
-from idnc_net.protocol.contracts import NEEDS_ALL, Demand, Savings, Source
+from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.xor_packets import Stretch
 from idnc_net.storage.disk import Cancellation, Signature, signature

@@ -25,7 +25,7 @@ _ARCHIVE_ONLY = "only receivers with --archive get it"
 Progress = Callable[[int, int], None]
 
 
-@dataclass(eq=False, repr=False)
+@dataclass
 class Tree:
     entries: list[Entry] = field(default_factory=list)
     origins: dict[bytes, tuple[bytes, Signature]] = field(default_factory=dict)  # of the files

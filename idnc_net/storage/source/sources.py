@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.storage.legacy.source import FileSource
 from idnc_net.storage.source.content import StreamContent
 

@@ -7,7 +7,7 @@ from collections import deque
 from concurrent.futures import Executor, Future
 from itertools import islice
 
-from idnc_net.protocol.contracts import Demand, Savings, Source
+from idnc_net.protocol.contracts.source import Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.disk import Cancellation, explained, is_ready

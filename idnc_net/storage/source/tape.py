@@ -4,7 +4,7 @@ import os
 import tempfile
 from contextlib import ExitStack
 
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import explained
 

@@ -6,7 +6,7 @@ from itertools import count
 from random import Random
 
 from idnc_net.events import Completed, Failed, Notice
-from idnc_net.protocol.contracts import Arrival
+from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.one_way.receiver import OneWayReceiver
 from idnc_net.protocol.one_way.sender import OneWayPolicy, OneWaySender
 from idnc_net.protocol.wire.sealing import Sealer

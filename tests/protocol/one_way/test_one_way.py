@@ -19,7 +19,7 @@ from idnc_net.protocol.wire.messages import Beacon, pack_beacon
 from idnc_net.sim.memory import Inline
 from idnc_net.storage.source.content import StreamContent
 from idnc_net.storage.source.tape import Tape
-from idnc_net.units import parse_size
+from idnc_net.text.units import parse_size
 from tests.protocol.one_way.diode import Listener, record, thinned
 from tests.storage.transfers import content as files
 from tests.virtual import random_bytes

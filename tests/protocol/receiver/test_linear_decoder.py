@@ -3,8 +3,8 @@ from random import Random
 import pytest
 
 from idnc_net.coding import linear
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
-from idnc_net.protocol.contracts import Unreadable
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.contracts.store import Unreadable
 from idnc_net.protocol.receiver import linear_decoder
 from idnc_net.protocol.receiver.linear_decoder import LinearDecoder
 from idnc_net.protocol.wire.headers import Combinations, Malformed

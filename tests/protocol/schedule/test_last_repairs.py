@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from idnc_net.coding.schedulers import make_scheduler
-from idnc_net.protocol.blockmap import HAS, WANTS, BlockMap
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS, BlockMap
 from idnc_net.protocol.schedule.peer_state import PeerState
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Repairer

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from idnc_net.protocol import runs
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
+from idnc_net.protocol.blocks import runs
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS, BlockMap
 from idnc_net.protocol.wire.headers import Malformed
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.protocol.wire.report import MAX_COUNTS, Count, Report, pack_report

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from idnc_net.protocol.cache import Cache
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.sink.assembly.jobs import Jobs

@@ -6,8 +6,9 @@ from math import inf
 
 import numpy as np
 
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import NEEDS_ALL, Unreadable
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.source import NEEDS_ALL
+from idnc_net.protocol.contracts.store import Unreadable
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.format import compression, needs

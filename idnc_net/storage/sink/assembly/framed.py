@@ -1,7 +1,7 @@
 """What the assemblers of frames share: reading the catalog, and unpacking a frame."""
 
 from idnc_net.errors import TransferError
-from idnc_net.protocol.blockmap import WANTS
+from idnc_net.protocol.blocks.blockmap import WANTS
 from idnc_net.protocol.wire.headers import Buffer, joined
 from idnc_net.storage.format import catalog, chunking, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 
 from idnc_net.errors import TransferError
-from idnc_net.protocol.blockmap import HAS, WANTS
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS
+from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import records
 from idnc_net.storage.format.records import Signing

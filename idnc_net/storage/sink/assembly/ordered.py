@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from idnc_net.protocol.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase

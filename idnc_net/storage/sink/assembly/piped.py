@@ -3,8 +3,8 @@
 import numpy as np
 
 from idnc_net.errors import TransferError
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS
-from idnc_net.protocol.contracts import Unreadable
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.store import Unreadable
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import write_all

@@ -2,9 +2,9 @@
 
 from math import inf
 
-from idnc_net.protocol.blockmap import HAS, WANTS
-from idnc_net.protocol.cache import PAGES, Cache, runs
-from idnc_net.protocol.contracts import Store
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS
+from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.decoding.cache import PAGES, Cache, runs
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.sink.assembly.spool import Spool
 

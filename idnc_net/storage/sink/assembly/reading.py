@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError
 from idnc_net.keys import signing
-from idnc_net.protocol.blockmap import LACKS, WANTS
+from idnc_net.protocol.blocks.blockmap import LACKS, WANTS
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import compression, manifest, outline, records
 from idnc_net.storage.format.manifest import Entry

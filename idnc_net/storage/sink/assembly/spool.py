@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import filterfalse
 
-from idnc_net.protocol.cache import runs
+from idnc_net.protocol.decoding.cache import runs
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import closing, write_at
 from idnc_net.storage.sink.staging import BLOCKS, Staging

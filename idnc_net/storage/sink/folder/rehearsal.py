@@ -16,7 +16,7 @@ from idnc_net.storage.sink.folder.attributes import REFUSALS
 from idnc_net.storage.sink.folder.items import Item
 from idnc_net.storage.sink.folder.output import Output
 from idnc_net.storage.sink.folder.volume import Volume
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 # What some file system forbids: a character, an ending, a name of DOS, or any byte beyond ASCII.
 _DOUBTFUL = re.compile(

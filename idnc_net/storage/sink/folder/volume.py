@@ -15,7 +15,7 @@ from idnc_net.storage.sink.folder.attributes import Node
 from idnc_net.storage.sink.folder.items import Item, PartStatus
 from idnc_net.storage.sink.folder.output import Output, join
 from idnc_net.storage.sink.staging import SCRATCH, Staging
-from idnc_net.units import format_size
+from idnc_net.text.units import format_size
 
 # A share gives the size of its requests, often 1 MiB, as that of its blocks.
 _SHARE_BLOCK = 4096

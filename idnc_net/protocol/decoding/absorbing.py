@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from idnc_net.coding.xor import xor_blocks
-from idnc_net.protocol.blockmap import HAS, WANTS
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 
@@ -152,6 +152,6 @@ def portable_pin_wanted(
 
 
 try:
-    from idnc_net.protocol._absorb import absorb, pin_wanted
+    from idnc_net.protocol.decoding._absorb import absorb, pin_wanted
 except ImportError:
     absorb, pin_wanted = portable_absorb, portable_pin_wanted

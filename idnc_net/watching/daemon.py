@@ -8,7 +8,7 @@ from idnc_net.errors import UsageError
 from idnc_net.events import Notice, Summary
 from idnc_net.net.interfaces import NoInterfaceError
 from idnc_net.options import PathName, SendOptions, keywords_of
-from idnc_net.sending import Sending
+from idnc_net.sending.once import Sending
 from idnc_net.storage.source.stable_scan import StableScanner, contents
 
 # A file counts as fully written once two scans this far apart agree, and nobody has it open.

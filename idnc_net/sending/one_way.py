@@ -7,7 +7,7 @@ from random import Random
 from typing import TYPE_CHECKING
 
 from idnc_net.options import SendOptions
-from idnc_net.protocol.contracts import Source
+from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.one_way.sender import OneWayPolicy, OneWaySender
 from idnc_net.protocol.wire import headers
 from idnc_net.storage.source.tape import Tape

@@ -7,10 +7,10 @@ import pytest
 
 from idnc_net.coding.schedulers import COMPILED
 from idnc_net.coding.xor import xor_blocks
-from idnc_net.protocol import absorbing
-from idnc_net.protocol.blockmap import CLOSED, HAS, LACKS, WANTS
-from idnc_net.protocol.cache import Cache, runs
-from idnc_net.protocol.contracts import Datagrams
+from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.datagrams import Datagrams
+from idnc_net.protocol.decoding import absorbing
+from idnc_net.protocol.decoding.cache import Cache, runs
 from idnc_net.protocol.wire import headers
 from idnc_net.sim.network import Link
 from tests.virtual import World, memory

@@ -32,6 +32,6 @@ def portable_unpack_runs(planes: bytes, limit: int) -> tuple[bytes, bytes]:
 
 
 try:
-    from idnc_net.protocol._runs import find_runs, pack_runs, unpack_runs
+    from idnc_net.protocol.blocks._runs import find_runs, pack_runs, unpack_runs
 except ImportError:
     find_runs, pack_runs, unpack_runs = portable_find_runs, portable_pack_runs, portable_unpack_runs

@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from idnc_net.protocol.absorbing import Runs, Tables
+from idnc_net.protocol.decoding.absorbing import Runs, Tables
 from idnc_net.protocol.wire.headers import Buffer
 
 def absorb(

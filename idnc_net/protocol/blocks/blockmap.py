@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from idnc_net.protocol.runs import find_runs
+from idnc_net.protocol.blocks.runs import find_runs
 
 HAS, WANTS, LACKS, CLOSED = 0, 1, 2, 3  # LACKS: not held, not wanted. CLOSED: cannot say yet.
 T = TypeVar("T")

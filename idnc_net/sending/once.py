@@ -204,7 +204,7 @@ class Sending:
             )
             if options.one_way:  # imported only here, which shortens every other start
                 from idnc_net.net.one_way_driver import OneWayDriver
-                from idnc_net.one_way_sending import one_way_sender
+                from idnc_net.sending.one_way import one_way_sender
 
                 framing = groups[0].route.framing
                 sender = one_way_sender(resources, source, options, self._sealer, framing, standing)

@@ -10,9 +10,9 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from idnc_net.protocol import absorbing
-from idnc_net.protocol.absorbing import HINTS, Runs, Tables
-from idnc_net.protocol.blockmap import BlockMap
+from idnc_net.protocol.blocks.blockmap import BlockMap
+from idnc_net.protocol.decoding import absorbing
+from idnc_net.protocol.decoding.absorbing import HINTS, Runs, Tables
 from idnc_net.protocol.wire.headers import Buffer
 
 # A third of a frame, so that whole frames free most of their pages.

@@ -1,0 +1,1 @@
+"""What the state machines need from storage and from the network, without depending on either."""

@@ -1,0 +1,1 @@
+"""A receiver's blocks in memory, and how XORs are undone with them."""

@@ -1,0 +1,5 @@
+"""The fleet daemon, which keeps many copies of one folder up to date."""
+
+from idnc_net.watching.daemon import watch
+
+__all__ = ["watch"]
