@@ -17,6 +17,10 @@ class TransferError(IdncError):
     """A transfer cannot go on."""
 
 
+class SourceChanged(TransferError):
+    """What a sender reads is no longer what it offered. A newer version can still be sent."""
+
+
 class IncompleteError(TransferError):
     """A sender has ended, and someone expected has no verified copy. `summary` says who."""
 

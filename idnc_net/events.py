@@ -22,6 +22,10 @@ class ReceiverStatus:
     needed_bytes: int = 0  # in a dry run, what it would be sent
     changed: bool | None = None  # False if it was up to date; None if it has not said
     unicast: bool = False  # it was served directly, not through the group
+    superseded: bool = False  # it has gone on to a transfer that began later
+    would_delete: int = 0  # in a dry run, the entries that it would remove
+    would_change: int = 0  # and those that it would change without data
+    hook_running: bool = False  # its --on-complete program has yet to end
 
 
 @dataclass(frozen=True)
@@ -146,6 +150,8 @@ class Summary(Event):
     wait_seconds: float = 0.0  # the part of `seconds` that passed in waiting for joins
     confirmed: bool = True  # False with --one-way, where `ok` only means that all was sent
     dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
+    version: str | None = None  # equal for equal content only; None until all of it has been read
+    superseded: bool = False  # a newer version took over
 
 
 @dataclass(frozen=True)
@@ -163,6 +169,7 @@ class Completed(Event):
     changed: bool = True  # False if everything was already as the sender has it
     signer: str | None = None  # the fingerprint of the trusted key that signed it
     repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
+    version: str | None = None  # as in the sender's Summary
 
 
 @dataclass(frozen=True)

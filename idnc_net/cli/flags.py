@@ -27,6 +27,7 @@ def add_shared(parser: Parser) -> None:
     add("--json", action=argparse.BooleanOptionalAction, help="one event a line on stdout")
     add("-v", "--verbose", action="store_true", default=None, help="show every event")
     add("-q", "--quiet", action="store_true", default=None, help="show only failures")
+    add("--trace", metavar="FILE", help="record every packet and report, as JSON Lines")
     add("--metrics", metavar="[HOST:]PORT", help="serve Prometheus metrics (on 127.0.0.1)")
     add(
         "--config", type=expand_home, metavar="FILE", help="TOML file with these options; flags win"

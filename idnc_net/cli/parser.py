@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from idnc_net.errors import UsageError
 
 # The placeholders in --help say what a shell should offer.
-_FILES = ("FILE", "PATH", "PROGRAM", "MATRIX.csv")
+_FILES = ("FILE", "DISK", "PATH", "PROGRAM", "MATRIX.csv")
 _FOLDERS = ("DIR",)
 _ANY_WIDTH = 80  # for text that is never shown
 

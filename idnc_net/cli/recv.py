@@ -47,9 +47,15 @@ def _parser() -> Parser:
     size = argument(parse_size)
     add("--side-store", type=size, metavar="BYTES", help="memory for unwanted blocks (32Mi)")
     add("--to", metavar="FILE", help="write one transfer to this file or disk; - is stdout")
+    add("--image", metavar="DISK", help="write what idnc-send --image sends to this disk")
+    add("--read-back", action=toggle, help="read a disk back before calling it verified (on)")
+    add("--live", metavar="TARGET", help="pass a live feed to udp://HOST:PORT, or to stdout for -")
+    add("--unordered", action=toggle, help="pass each message of a feed on once it is decoded")
     add("--reuse", action="append", metavar="PATH", help="also draw on this file, folder or disk")
     add("--archive", action=toggle, help="keep owners, hard links, attributes and special files")
     add("--delete", action=toggle, help="inside the folders sent, remove what the sender lacks")
+    add("--atomic", action=toggle, help="switch each folder to its new version in one step")
+    add("--recheck", type=flags.DURATION, metavar="TIME", help="compare and mend this often")
     hook = "run it with each verified transfer's paths"
     add("--on-complete", type=expand_home, metavar="PROGRAM", help=hook)
     limit = f"kill it then, such as 90s or 5m ({_HOOK_TIMEOUT / 3600:g}h)"
@@ -65,6 +71,7 @@ def _parser() -> Parser:
     add = parser.add_argument_group("artificial loss, for experiments").add_argument
     add("--loss", type=flags.SHARE, metavar="P", help="drop this share of packets, 0 to 1")
     add("--loss-burst", type=float, metavar="MEAN_LENGTH", help="in bursts of this many packets")
+    add("--loss-trace", metavar="FILE", help="drop the data packets that this file marks with 1")
     add("--ack-loss", type=flags.SHARE, metavar="P", help="drop this share of ACKs")
     add("--seed", type=int, help="for the same drops again")
     flags.add_shared(parser)

@@ -40,10 +40,10 @@ def _parser() -> Parser:
     toggle = argparse.BooleanOptionalAction
     add = parser.add_argument_group("what and to whom").add_argument
     add("--name", help="the name under which a single PATH, or stdin, lands")
-    add(
-        "--watch", type=expand_home, metavar="DIR", help="stay up, and send DIR whenever it changes"
-    )
+    add("--image", action=toggle, help="PATH is a disk or its image: send only the blocks in use")
     add("--exclude", action="append", metavar="GLOB", help="leave these out; may be repeated")
+    add("--copy-unsafe-links", action=toggle, help="send what links out of a folder lead to")
+    add("--attributes", action=toggle, help="offer owners and extended attributes (on)")
     add("--dry-run", action=toggle, help="show who would get how much, and send nothing")
     add("--hosts", metavar="FILE", help="serve only these hosts, and start once all have joined")
     add("--unicast", action=toggle, help="also serve receivers that ask with --sender")
@@ -51,6 +51,17 @@ def _parser() -> Parser:
     add("--receivers", type=int, metavar="N", help="start once N have joined")
     wait = f"longest wait for joins, such as 90s, 5m or 1h ({SendOptions.wait:g}s)"
     add("--wait", type=flags.DURATION, metavar="TIME", help=wait)
+    add = parser.add_argument_group("fleets").add_argument
+    watch = "stay up, and send DIR whenever it changes"
+    add("--watch", type=expand_home, metavar="DIR", help=watch)
+    add("--settle", type=flags.DURATION, metavar="TIME", help="once all of DIR was quiet this long")
+    hooks = "wait this long for the receivers' hooks, and fail if one does"
+    add("--wait-hooks", type=flags.DURATION, metavar="TIME", help=hooks)
+    add("--status", metavar="FILE", help="keep each host's state in this JSON file")
+    add = parser.add_argument_group("live feeds").add_argument
+    add("--live", metavar="SOURCE", help="pass on what comes to udp://HOST:PORT, or to stdin for -")
+    latency = f"how long a message may take ({SendOptions.latency * 1000:g}ms)"
+    add("--latency", type=flags.DURATION, metavar="TIME", help=latency)
     add = parser.add_argument_group("how").add_argument
     add("--rate", type=argument(parse_rate), help="cap, in bit/s on the wire: 100M, 100mbit, 1.5G")
     add("--compress", action=toggle, help="compress with zstd where that helps (on)")
@@ -61,6 +72,8 @@ def _parser() -> Parser:
     add("--scheduler", metavar="NAME", help=policies)
     add("--norm", type=float, metavar="N", help=f"weights are (wants/q)^N ({SendOptions.norm:g})")
     add("--secondary", action=toggle, help="let repairs carry side information (on)")
+    add("--generation", type=int, metavar="N", help="repair N blocks fully before the next N")
+    add("--report-every", type=int, metavar="K", help="then hear everyone after K repairs (1)")
     add = parser.add_argument_group("with no way back").add_argument
     add("--one-way", action=toggle, help="send with parity to idnc-recv --one-way; needs --rate")
     loss = f"the share of packets that may be lost ({SendOptions.expect_loss:g})"

@@ -66,6 +66,8 @@ class CommonOptions:
     name: str | None = None
     dscp: int = 0
     one_way: bool = False
+    live: str | None = None
+    trace: PathName | None = None
     on_event: Callable[[Event], None] | None = None
 
     def __post_init__(self) -> None:
@@ -75,7 +77,7 @@ class CommonOptions:
             raise UsageError(f"group {self.group} has a zone: name that with --interface")
         if "" in self.interfaces:
             raise UsageError("interface must not be empty")
-        self._expand("key_file")
+        self._expand("key_file", "trace")
         check_range("port", self.port, 1, 65535)
         check_range("timeout", self.timeout, _MIN_TIMEOUT)
         check_range("dscp", self.dscp, 0, 63)

@@ -57,6 +57,12 @@ class ReceiveOptions(CommonOptions):
     sender: str | None = None
     trust: PathName | Sequence[PathName] = ()
     allow_older: bool = False
+    atomic: bool = False
+    recheck: float | None = None
+    unordered: bool = False
+    image: PathName | None = None
+    read_back: bool = True
+    loss_trace: PathName | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +87,7 @@ class ReceiveOptions(CommonOptions):
                 os.stat(path)
             except (OSError, ValueError) as error:
                 raise UsageError(f"cannot reuse {path}: {describe(error)}") from None
-        self._expand("output", "to")
+        self._expand("output", "to", "image", "loss_trace")
 
     @property
     def reuse_paths(self) -> tuple[str, ...]:

@@ -44,6 +44,15 @@ class SendOptions(CommonOptions):
     unicast: bool = False
     hosts: PathName | None = None
     sign: PathName | None = None
+    settle: float | None = None
+    wait_hooks: float | None = None
+    status: PathName | None = None
+    copy_unsafe_links: bool = False
+    attributes: bool = True
+    latency: float = 0.12
+    image: bool = False
+    generation: int | None = None
+    report_every: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,8 +66,10 @@ class SendOptions(CommonOptions):
             raise UsageError("exclude must not be empty")
         check_range("expect-loss", self.expect_loss, 0, _MAX_EXPECTED_LOSS)
         check_range("rounds", self.rounds, 0)
+        check_range("settle", self.settle, 0)
+        check_range("wait-hooks", self.wait_hooks, 0)
         self._check_one_way()
-        self._expand("hosts", "sign")
+        self._expand("hosts", "sign", "status")
 
     def _check_one_way(self) -> None:
         if not self.one_way:
@@ -74,6 +85,9 @@ class SendOptions(CommonOptions):
             unicast=self.unicast,
             dry_run=self.dry_run,
             in_step=self.in_step,
+            wait_hooks=self.wait_hooks,
+            status=self.status,
+            generation=self.generation,
         )
         if self.rate is None:
             raise UsageError("--one-way needs --rate, because no receiver can say what it can take")

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from idnc_net.protocol.wire.headers import Buffer
+import numpy as np
+from numpy.typing import NDArray
+
+from idnc_net.protocol.wire.headers import Blocks, Buffer
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.protocol.wire.xor_packets import Stretch
 
@@ -45,10 +48,19 @@ class Source(ABC):
     ended: bool = True  # False while a stream may still grow
     growing: bool = False  # more blocks of files are being prepared
     prepared: bool = True  # False until all that NEEDS_ALL stands for is below `data_ready`
+    version: str | None = None  # equal for equal content only; None until all of it has been read
+
+    def at_hand(self, blocks: Blocks) -> NDArray[np.bool_]:
+        """Which of these ready blocks `read` can give without waiting for a disk.
+
+        It starts to fetch the others, in the order given, and wakes the sender when some are here.
+        A block that is at hand stays so until the next `advance`.
+        """
+        return np.ones(len(blocks), bool)
 
     @abstractmethod
     def read(self, first: int, count: int) -> Buffer:
-        """Whole blocks, padded with zeros where the content ends."""
+        """Whole blocks that are at hand, padded with zeros where the content ends."""
 
     def in_memory(self, first: int, end: int) -> list[Stretch]:
         """What it has at hand of the range that a batch of XORs spans. The rest is `read`."""

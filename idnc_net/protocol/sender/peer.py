@@ -85,6 +85,9 @@ class Peer:
             self.ack.wanted,
             hook_failure=self.hook_failure,
             unicast=self.unicast,
+            superseded=self.ack.superseded,
+            would_delete=self.ack.would_delete,
+            would_change=self.ack.would_change,
             changed=self.ack.changed if self.verified else None,
             needed_bytes=max(0, left) if self.dry_run and self.phase == Phase.DONE else 0,
         )

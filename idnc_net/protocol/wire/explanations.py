@@ -60,4 +60,6 @@ def explain_refusal(code: int, detail: int) -> str:
         return "announcements arrive, but no data packets do: check for a filter on the path"
     if code == Refusal.UNLISTED:
         return "this receiver is not in the sender's --hosts file"
+    if code == Refusal.SUPERSEDED:
+        return "superseded by a newer version"
     return f"refused by the sender (code {code})"

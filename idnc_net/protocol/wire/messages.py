@@ -46,6 +46,7 @@ class Refusal(enum.IntEnum):
     DEAF = 4
     UNKNOWN = 5
     UNLISTED = 6
+    SUPERSEDED = 7  # a newer version is on offer, and the receiver is to take that
 
 
 # A unicast session may succeed where these were given.
@@ -87,6 +88,10 @@ class Beacon:
     period: float = 0.0  # the time between unprompted ACKs, if they are to be rare
     group: int = 0  # blocks in a group of linear repair; 0 for XOR repair
     group_end: int = 0  # where the last group ends, once that is known
+    age: float | None = None  # seconds since the transfer began; older releases do not say
+    serial: tuple[bytes, int] | None = None  # the sender's id, and how many transfers it has begun
+    superseded: bool = False  # with `bye`: a newer version follows
+    awaits_hooks: bool = False  # the sender stays until it has heard how each hook ended
 
 
 @dataclass(slots=True)
@@ -124,6 +129,9 @@ class Ack:
     hook_running: bool = False  # once DONE, as is the next field
     hook_error: str = ""
     changed: bool | None = None  # once DONE; the first release does not say
+    superseded: bool = False  # it is FAILED because it has a transfer that began later
+    would_delete: int = 0  # entries, once DONE in a dry run
+    would_change: int = 0  # entries that would change without data
 
 
 @dataclass(frozen=True)
@@ -226,12 +234,17 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "period": _micros(beacon.period),
         "group": beacon.group,
         "group_end": beacon.group_end,
+        "serial": beacon.serial,
+        "superseded": beacon.superseded,
+        "hooks": beacon.awaits_hooks,
     }
     message = {
         "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
         "gap": _micros(beacon.gap),
         **{key: value for key, value in optional.items() if value},
     }
+    if beacon.age is not None:
+        message["age"] = _micros(beacon.age)
     if beacon.bye is not None:
         message["bye"] = _cut(beacon.bye, MAX_REASON)
     return _padded(message, size)
@@ -250,6 +263,11 @@ def _unpack_offer(value: object, content_format: object) -> Offer:
         None if end is None else _number(size),
         _number(content_format, 1),
     )
+
+
+def _unpack_serial(value: object) -> tuple[bytes, int]:
+    sender, number = _fields(value, 2)
+    return _sized(sender, headers.SESSION_SIZE), _number(number)
 
 
 def unpack_beacon(body: Buffer) -> Beacon:
@@ -273,6 +291,10 @@ def unpack_beacon(body: Buffer) -> Beacon:
         min(_number(message.get("period", 0)) / 1e6, MAX_GAP),
         _number(message.get("group", 0), 0, _MAX_GROUP),
         _number(message.get("group_end", 0)),
+        age=_number(message["age"]) / 1e6 if "age" in message else None,
+        serial=_unpack_serial(message["serial"]) if "serial" in message else None,
+        superseded=_typed(message.get("superseded", False), bool),
+        awaits_hooks=_typed(message.get("hooks", False), bool),
     )
 
 
@@ -326,6 +348,10 @@ def pack_ack(ack: Ack) -> bytes:
         message["hook"] = _cut(ack.hook_error, MAX_REASON)
     if ack.changed is not None:
         message["changed"] = ack.changed
+    if ack.superseded:
+        message["superseded"] = True
+    if ack.would_delete or ack.would_change:
+        message["would"] = [ack.would_delete, ack.would_change]
     if not ack.wanted:
         message["wanted"] = False
     if ack.reason:
@@ -351,6 +377,7 @@ def unpack_ack(body: Buffer) -> Ack:
     reason = _text(message.get("why", ""), MAX_REASON)
     marks = _typed(message.get("marks", []), list)[:_MAX_MARKS]
     hook_error = _text(message["hook"], MAX_REASON) if "hook" in message else None
+    would_delete, would_change = map(_number, _fields(message.get("would", [0, 0]), 2))
     return Ack(
         phase,
         seq,
@@ -371,4 +398,7 @@ def unpack_ack(body: Buffer) -> Ack:
         hook_running=hook_error == "",
         hook_error=hook_error or "",
         changed=_typed(message["changed"], bool) if "changed" in message else None,
+        superseded=_typed(message.get("superseded", False), bool),
+        would_delete=would_delete,
+        would_change=would_change,
     )
