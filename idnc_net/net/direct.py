@@ -7,7 +7,7 @@ from contextlib import suppress
 from math import inf
 from typing import cast
 
-from idnc_net.errors import describe
+from idnc_net.errors import TransferError, describe
 from idnc_net.events import Event, Notice
 from idnc_net.net import sockets
 from idnc_net.net.interfaces import route_source
@@ -91,7 +91,7 @@ class Direct:
                 # In a fixed order, because name servers shuffle theirs.
                 self._hosts, self._told = sorted(lookup.result()), False
                 self._lookup_due = now + _LOOKUP_PERIOD
-            except (OSError, UnicodeError) as error:
+            except (OSError, UnicodeError, TransferError) as error:
                 self._lookup_due = now + _RETRY_PERIOD
                 if not self._told:
                     self._told = True
