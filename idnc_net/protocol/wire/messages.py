@@ -92,6 +92,7 @@ class Beacon:
     serial: tuple[bytes, int] | None = None  # the sender's id, and how many transfers it has begun
     superseded: bool = False  # with `bye`: a newer version follows
     awaits_hooks: bool = False  # the sender stays until it has heard how each hook ended
+    roster: int = 0  # counts changes of the sender's list of hosts: the unlisted may ask again
 
 
 @dataclass(slots=True)
@@ -132,6 +133,7 @@ class Ack:
     superseded: bool = False  # it is FAILED because it has a transfer that began later
     would_delete: int = 0  # entries, once DONE in a dry run
     would_change: int = 0  # entries that would change without data
+    can_skip: bool = True  # said in the hello: it can leave a transfer for a newer version
 
 
 @dataclass(frozen=True)
@@ -237,6 +239,7 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "serial": beacon.serial,
         "superseded": beacon.superseded,
         "hooks": beacon.awaits_hooks,
+        "roster": beacon.roster,
     }
     message = {
         "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
@@ -295,6 +298,7 @@ def unpack_beacon(body: Buffer) -> Beacon:
         serial=_unpack_serial(message["serial"]) if "serial" in message else None,
         superseded=_typed(message.get("superseded", False), bool),
         awaits_hooks=_typed(message.get("hooks", False), bool),
+        roster=_number(message.get("roster", 0)),
     )
 
 
@@ -338,6 +342,8 @@ def pack_ack(ack: Ack) -> bytes:
             message["n"] = state.needs
     if ack.place:
         message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
+        if ack.can_skip:
+            message["skips"] = True
         if ack.marks:
             message["marks"] = ack.marks
         if ack.dry_run:
@@ -401,4 +407,5 @@ def unpack_ack(body: Buffer) -> Ack:
         superseded=_typed(message.get("superseded", False), bool),
         would_delete=would_delete,
         would_change=would_change,
+        can_skip=_typed(message.get("skips", not place), bool),
     )
