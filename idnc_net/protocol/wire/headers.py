@@ -18,6 +18,7 @@ DATA, CODED, BEACON, ACK, LINEAR = 1, 2, 3, 4, 5
 LATER_BEACON = 6  # a beacon of content format 2 or later, which the first release ignores
 ONE_WAY_BEACON, STRIPE = 7, 8
 REQUEST, REPLY = 10, 11  # a receiver asks a sender directly
+FEED_BEACON, FEED_DATA, FEED_XOR, FEED_ROW, FEED_REPORT = 12, 13, 14, 15, 16
 BLOCK_KINDS = (DATA, CODED, LINEAR)
 SEALED = 0x80  # a flag in the type byte
 

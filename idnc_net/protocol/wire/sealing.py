@@ -14,13 +14,14 @@ from idnc_net.protocol.wire.headers import HEADER_SIZE, Buffer, Burst
 _MAX_KEYS = 8192
 _NONCE = slice(6, HEADER_SIZE)  # ends with the transmission number, which no party repeats
 _ACK_CLEAR = HEADER_SIZE + headers.RECEIVER_ID_SIZE
-_FROM_RECEIVERS = (headers.ACK, headers.REQUEST)
+_FROM_RECEIVERS = (headers.ACK, headers.REQUEST, headers.FEED_REPORT)
 # A party's first datagram is one of these.
 _OPENERS = (
     *_FROM_RECEIVERS,
     headers.BEACON,
     headers.LATER_BEACON,
     headers.ONE_WAY_BEACON,
+    headers.FEED_BEACON,
     headers.REPLY,
 )
 
