@@ -1,0 +1,1 @@
+"""The files of experiments: traces of what happened to each packet, and recorded losses."""
