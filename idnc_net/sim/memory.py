@@ -79,5 +79,5 @@ class MemoryStore(Store):
             self.phase, self.paths = Phase.DONE, ("memory",)
         return False
 
-    def close(self) -> None:
+    def close(self, *, superseded: bool = False) -> None:
         """Nothing is open."""

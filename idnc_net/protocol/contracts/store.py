@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.protocol.blocks.blockmap import BlockMap
+from idnc_net.protocol.contracts.order import Start
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Phase
 
@@ -18,13 +20,54 @@ class Unreadable(TransferError):
     """A store cannot give a block that it has reported as held. Its next report says so."""
 
 
+@dataclass(frozen=True, slots=True)
+class StoreStatus:
+    phase: Phase = Phase.PREPARING
+    eligible: bool = False  # the manifest is sound, and something in it is wanted
+    accepted: bool = False  # and the target is open
+    done_bytes: int = 0
+    total_bytes: int = 0
+    compared_bytes: int = 0  # of the total, checked against old data; 0 if there is none
+    read_back_bytes: int = 0  # of the total, while a disk is read back
+    wanted_blocks: int = 0  # of data, from the start to the end, or a guess; 0 if unknown
+    floor: int = 0  # no block below this one will be wanted again
+    needs: bytes = b""  # for the source: what has yet to become blocks
+    room: int | None = None  # how many more blocks a disk that lags can take
+    working: bool = False  # a job may yet change `blocks` or the phase
+    has_all_blocks: bool = False  # only writing is left, unless a block proves damaged
+    stalled: str = ""  # the disk that has not answered for some seconds
+    signer: str | None = None  # the fingerprint of the trusted key that signed it
+    # The rest counts once the phase is DONE.
+    paths: tuple[str, ...] = ()
+    changed: bool = True  # False if everything was already as it should be
+    verified: bool = True  # False if a disk was written and not read back
+    version: str | None = None  # equal for equal content only
+    would_delete: int = 0  # in a dry run, the entries that a real run would remove
+    would_change: int = 0  # and those that it would change without data
+
+
+@dataclass(frozen=True)
+class ReportOutdated:
+    """`blocks` or `needs` have changed in a way that the sender cannot infer from what it sent."""
+
+
+@dataclass(frozen=True)
+class HashFailed:
+    """Blocks below `end` were damaged, and are wanted again."""
+
+    end: int
+
+
+StoreEvent = ReportOutdated | HashFailed | Notice
+
+
 class Store(ABC):
     """A receiver's copy. It says what it wants in `blocks`, and may raise TransferError."""
 
     def __init__(self) -> None:
         self.blocks = BlockMap()
         self.phase = Phase.PREPARING
-        self.accepted = False  # the manifest is sound, and something in it is wanted
+        self.eligible = self.accepted = False
         self.revision = 0  # counts changes that the sender cannot infer from what it sent
         self.rejected = 0  # counts failed hashes
         self.rejected_end = 0  # the blocks that failed lie below this
@@ -45,6 +88,47 @@ class Store(ABC):
         self.room: int | None = None  # how many more blocks a disk that lags can take
         self.stalled = ""  # the disk that has not answered for some seconds
         self.notices: list[Notice] = []  # whoever shows them empties the list
+        self._told = 0, 0
+
+    @property
+    def status(self) -> StoreStatus:
+        """As of the last `work` or `write`. It can still be read after `close`."""
+        return StoreStatus(
+            self.phase,
+            self.accepted or self.eligible,
+            self.accepted,
+            self.done_bytes,
+            self.total_bytes,
+            wanted_blocks=self.wanted_blocks,
+            floor=self.floor,
+            needs=self.needs,
+            room=self.room,
+            working=self.working,
+            has_all_blocks=self.sated,
+            stalled=self.stalled,
+            signer=self.signer,
+            paths=self.paths,
+            changed=self.changed,
+        )
+
+    def poll_events(self) -> list[StoreEvent]:
+        """What has happened since the last call, also if `work` has raised."""
+        events: list[StoreEvent] = [*self.notices]
+        events += [ReportOutdated()] * (self.revision != self._told[0])
+        events += [HashFailed(self.rejected_end)] * (self.rejected != self._told[1])
+        self.notices, self._told = [], (self.revision, self.rejected)
+        return events
+
+    @property
+    def released(self) -> bool:
+        """After `close`: its last job has ended, and another store can take its partial data."""
+        return True
+
+    def hold(self) -> None:  # noqa: B027
+        """Stop once the transfer is eligible, before the target is opened, until `proceed`."""
+
+    def proceed(self, start: Start, *, recheck: bool = False) -> None:  # noqa: B027
+        """With `recheck`, old files are read even if their digests are remembered."""
 
     @abstractmethod
     def write(self, first: int, data: memoryview) -> None:
@@ -59,4 +143,5 @@ class Store(ABC):
         """Do a bounded piece of checking. True if more is waiting."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self, *, superseded: bool = False) -> None:
+        """With `superseded`, the target is left free for the newer version."""

@@ -284,6 +284,10 @@ class Staging:
                 os.fsync(file)
             os.fsync(self.descriptor)
 
+    def unbind(self) -> None:
+        with suppress(OSError):
+            os.unlink(_BINDING, dir_fd=self.descriptor)
+
     def close(self, keep: Keep) -> None:
         if self._closed.is_set():
             return

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.blocks.blockmap import WANTS
+from idnc_net.protocol.contracts.order import Start
 from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
@@ -25,7 +26,7 @@ from idnc_net.storage.sink.assembly.reading import (
     OutlinedManifest,
     unpack_annex,
 )
-from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.destination import Destination, select
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
 from idnc_net.storage.sink.versions import Versions
@@ -78,6 +79,18 @@ class DiskStore(Store):
         # A stream cannot be resumed, so its part is of no use.
         self._keep = Keep.BINDING if offer.end is None else Keep.EVERYTHING
         self.blocks.fill(0, offer.manifest_blocks, WANTS)
+        self._held = self._released = self._superseded = self._wants_annex = False
+        self._start: Start | None = None
+
+    @property
+    def released(self) -> bool:
+        return self._released
+
+    def hold(self) -> None:
+        self._held = True
+
+    def proceed(self, start: Start, *, recheck: bool = False) -> None:
+        self._held, self._start = False, start
 
     @property
     def _label(self) -> str:
@@ -141,8 +154,14 @@ class DiskStore(Store):
 
     def _await_manifest(self) -> None:
         if self._manifest:
-            if (annex := self._manifest.annex()) is not None:
-                self._jobs.start(lambda: self._open(unpack_annex(annex)), self._begin)
+            outlined = self._offer.format == outline.FORMAT
+            annex = self._manifest.annex() if self._wants_annex else b""
+            self.eligible = annex is not None
+            if annex is not None and not self._held:
+                self._jobs.start(
+                    lambda: self._open((annex and unpack_annex(annex)) if outlined else None),
+                    self._begin,
+                )
             return
         count = self._offer.manifest_blocks
         if self.blocks.find(WANTS, 0, count) == count:
@@ -153,26 +172,23 @@ class DiskStore(Store):
                 self._jobs.start(lambda: self._read_manifest(record, body), self._take_manifest)
 
     def _read_manifest(self, record: bytes, body: bytes) -> bool:
-        """Goes on to open the target, unless it returns True: the annex is needed first."""
-        if outlined := self._offer.format == outline.FORMAT:
+        """False if nothing in it is wanted."""
+        if self._offer.format == outline.FORMAT:
             self._manifest = OutlinedManifest(self._context, record, body, self._trust)
         else:
             from idnc_net.storage.legacy.reading import FirstManifest  # seldom needed
 
             self._manifest = FirstManifest(self._context, body)
-        if self._manifest.has_annex and self._destination.wants_annex:
-            return True
-        self._jobs.cancellation.check()
-        self._open(b"" if outlined else None)
-        return False
+        self._wants_annex = self._manifest.has_annex and self._destination.wants_annex
+        self._check_version(record=False)
+        return self._wants_annex or bool(select(self._manifest.entries, self._destination._only))
 
-    def _take_manifest(self, wants_annex: bool) -> None:
+    def _take_manifest(self, wanted: bool) -> None:
         assert self._manifest
-        self._manifest.want_annex(wants_annex)
-        if wants_annex:
-            self.revision += 1
-        else:
-            self._begin(None)
+        self._manifest.want_annex(self._wants_annex)
+        self.revision += self._wants_annex
+        if not wanted:
+            self._finish(())
 
     def _check_version(self, *, record: bool) -> None:
         """Where a recording could be played back or a signature reused, age tells."""
@@ -231,8 +247,9 @@ class DiskStore(Store):
             self.changed = self._assembler.wrote if self._target.in_place else self._target.changed
         self.paths, self.phase, self._keep = paths, Phase.DONE, Keep.NOTHING
 
-    def close(self) -> None:
+    def close(self, *, superseded: bool = False) -> None:
         if not self._jobs.cancellation.is_set():
+            self._superseded = superseded
             self._jobs.close(self._release)
 
     def _release(self) -> None:
@@ -242,8 +259,11 @@ class DiskStore(Store):
                     self._keep == Keep.EVERYTHING and self.phase < Phase.FINISHING
                 )
         if self._target:
+            if self._superseded and self._target.staging:
+                self._target.staging.unbind()
             self._target.close(self._keep)
         self._assembler = self._target = self._manifest = self.note_pinned = None
         self._meta.held.clear()
         self.cache = Cache(self._offer.block_size, 0)  # the memory goes, though the store may stay
         self._context = replace(self._context, cache=self.cache)
+        self._released = True
