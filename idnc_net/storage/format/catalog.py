@@ -90,8 +90,12 @@ def rows_in(runs: Sequence[int]) -> Rows:
     return slice(runs[0], runs[0] + runs[1]) if len(runs) == 2 else chunks_in(runs)
 
 
-def pack_record(lengths: Sequence[int], digests: bytes, packings: Sequence[Packing]) -> bytes:
-    return bytes(msgpack.packb((lengths, digests, packings)))
+def pack_record(
+    lengths: Sequence[int], digests: bytes, packings: Sequence[Packing], unused: Sequence[int] = ()
+) -> bytes:
+    """A run of zeros has a negative length. `unused` are the indices of those nobody will read."""
+    fields = lengths, digests, packings
+    return bytes(msgpack.packb((*fields, unused) if unused else fields))
 
 
 def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:

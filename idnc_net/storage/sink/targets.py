@@ -4,10 +4,14 @@ import errno
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
+from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.text import printable
 from idnc_net.text.units import format_size
@@ -21,6 +25,11 @@ class Target(ABC):
     in_place = False  # what is written replaces the old data at once, and holes are not zeros
     reuse_root: bytes | None = None  # a folder whose other files may hold wanted content
     changed = True  # after `commit`: False if everything was already as it should be
+    disk: bytes | None = None  # a block device's path: it is read back before the commit
+    leaves_unused = False  # a source's unused runs are left as they are, not made zeros
+    # Chunks that start in these byte ranges are neither read nor written, and count as done.
+    skipped: Sequence[tuple[int, int]] = ()
+    would_delete = would_change = 0  # entries, after `preview`
 
     def __init__(self, label: str, files: list[int]) -> None:
         self.label = label
@@ -54,6 +63,20 @@ class Target(ABC):
     def keep(self, file: int) -> None:
         """The old file's content was verified. Only if `may_keep`."""
         raise ValueError("this target keeps no files")
+
+    def listed(  # noqa: B027
+        self, offsets: Numbers, lengths: Numbers, digests: NDArray[np.uint8]
+    ) -> None:
+        """The next wanted chunks of format 2, before any is written. May raise TransferError.
+
+        A run of zeros, used or not, has a digest of zeros.
+        """
+
+    def will_write(self) -> None:  # noqa: B027
+        """Called once, before the first byte is written."""
+
+    def preview(self) -> None:  # noqa: B027
+        """A dry run's end, in place of `commit`: count what that would delete and change."""
 
     def check_space(self) -> None:  # noqa: B027
         """Raise TransferError unless every file that is not kept fits, and may take its name."""
