@@ -4,9 +4,11 @@ import argparse
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from idnc_net.cli.parser import Parser as Parser
+from idnc_net.cli.streams import standard_streams
 from idnc_net.errors import IdncError, UsageError
 from idnc_net.text import printable, shorten_paths
 
@@ -36,19 +38,16 @@ def argument(parse: Callable[[str], T]) -> Callable[[str], T]:
 
 def run_command(program: str, body: Callable[[], int]) -> int:
     """Run a command's body, and turn its expected failures into one line and an exit code."""
-    try:
-        return body()
-    except IdncError as error:
-        print(f"{program}: {printable(shorten_paths(str(error)))}", file=sys.stderr)
-        return EXIT_USAGE if isinstance(error, UsageError) else EXIT_FAILED
-    except KeyboardInterrupt:
-        print(f"{program}: interrupted", file=sys.stderr)
-        return EXIT_INTERRUPTED
-    except BrokenPipeError:
-        return EXIT_FAILED
-    finally:
-        for stream in (sys.stdout, sys.stderr):
-            try:
-                stream.flush()
-            except OSError:  # Python would try again at exit, complain, and change the exit code
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    with standard_streams():
+        try:
+            return body()
+        except IdncError as error:
+            words = printable(shorten_paths(str(error)))
+            code = EXIT_USAGE if isinstance(error, UsageError) else EXIT_FAILED
+        except KeyboardInterrupt:
+            words, code = "interrupted", EXIT_INTERRUPTED
+        except BrokenPipeError:
+            return EXIT_FAILED
+        with suppress(OSError):  # the exit code still tells
+            print(f"{program}: {words}", file=sys.stderr)
+        return code

@@ -1,11 +1,13 @@
 """The flags that idnc-send and idnc-recv share, and how a config file supplies them."""
 
 import argparse
+import sys
 from dataclasses import fields
 from typing import Any
 
 from idnc_net import __version__
 from idnc_net.cli.common import Parser, argument
+from idnc_net.errors import UsageError
 from idnc_net.options import CommonOptions, expand_home
 from idnc_net.text.units import parse_duration, parse_share
 
@@ -50,7 +52,16 @@ def parse(parser: Parser, section: str, argv: list[str] | None) -> argparse.Name
             overruled = name == "watch" and arguments.paths
             if getattr(arguments, name) is None and not overruled:
                 setattr(arguments, name, value)
+    _refuse_closed_stream(arguments, section == "send")
     return arguments
+
+
+def _refuse_closed_stream(arguments: argparse.Namespace, sending: bool) -> None:
+    places = [arguments.live, *(arguments.paths if sending else [arguments.to])]
+    if "-" in places and (sys.__stdin__ if sending else sys.__stdout__) is None:
+        raise UsageError(
+            f"- stands for standard {'input' if sending else 'output'}, which is closed"
+        )
 
 
 def keywords(arguments: argparse.Namespace, options: type[CommonOptions]) -> dict[str, Any]:

@@ -4,11 +4,10 @@ import asyncio
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 
 from idnc_net import events
-from idnc_net.cli import results, wording
+from idnc_net.cli import results, streams, wording
 from idnc_net.cli.wording import NORMAL, QUIET, VERBOSE
 from idnc_net.text import printable, shorten_paths
 
@@ -71,9 +70,7 @@ class Lines:
         return _LOG_WIDTH
 
     def _write(self, text: str, alarming: bool) -> None:
-        with suppress(OSError):  # a log on a full disk must not end a transfer
-            sys.stderr.write(f"{self._program}: {text}\n")
-            sys.stderr.flush()
+        sys.stderr.write(f"{self._program}: {text}\n")
 
     def _print(self, level: int, lines: Iterable[str]) -> None:
         if level <= self._verbosity:
@@ -117,7 +114,7 @@ class Lines:
         self._status_at = self._status_at or now
         if isinstance(event, events.Waiting):
             period = _WAITING_PERIOD if event.joined == self._joined_shown else _SHORT_WAIT
-        if now - self._status_at < period:
+        if now - self._status_at < period or streams.backed_up(sys.stderr):
             return
         self._status_at = now
         if isinstance(event, events.Waiting):

@@ -1,27 +1,56 @@
 """Where a command's events go: plain lines or a live terminal, JSON, and metrics."""
 
 import argparse
+import json
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from idnc_net.cli import wording
+from idnc_net.cli import streams, wording
 from idnc_net.cli.lines import Lines
-from idnc_net.events import Event, Notice
+from idnc_net.events import Event, Notice, Progress, Scanning, Waiting
+from idnc_net.text import printable
+
+# The next one of its kind says it all again, so these are left out while a reader is behind.
+_PASSING = (Progress, Scanning, Waiting)
 
 
 def print_json(kind: str, fields: dict[str, object]) -> None:
-    """A log on a full disk must not end a transfer. A reader that has left does."""
-    import json
+    sys.stdout.write(json.dumps({"event": kind, **fields}, default=vars) + "\n")
 
+
+def _print_event(event: Event) -> None:
+    if not (isinstance(event, _PASSING) and streams.backed_up(sys.stdout)):
+        print_json(event.kind, vars(event))
+
+
+def _debugging() -> bool:
+    return os.environ.get("IDNC_DEBUG", "") not in ("", "0")
+
+
+class _DebugLog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not streams.backed_up(sys.stderr):
+            try:
+                sys.stderr.write(printable(self.format(record)) + "\n")
+            except Exception:
+                self.handleError(record)
+
+
+@contextmanager
+def _debug_log(program: str) -> Iterator[None]:
+    logger, handler = logging.getLogger("idnc_net"), _DebugLog()
+    layout = f"{program}: %(asctime)s.%(msecs)03d %(name)s: %(message)s"
+    handler.setFormatter(logging.Formatter(layout, "%H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
     try:
-        sys.stdout.write(json.dumps({"event": kind, **fields}, default=vars) + "\n")
-        sys.stdout.flush()
-    except BrokenPipeError:
-        raise
-    except OSError:
-        pass
+        yield
+    finally:
+        logger.setLevel(logging.NOTSET)
+        logger.removeHandler(handler)
 
 
 def _display(program: str, arguments: argparse.Namespace) -> Lines:
@@ -29,7 +58,7 @@ def _display(program: str, arguments: argparse.Namespace) -> Lines:
     verbosity = wording.QUIET if arguments.quiet else verbosity
     given = vars(arguments)
     kind = {"standing": bool(given.get("watch")), "dry_run": bool(given.get("dry_run"))}
-    shared = arguments.json and sys.stdout.isatty()  # JSON lines would tear a live display
+    shared = _debugging() or (arguments.json and sys.stdout.isatty())  # lines tear a live display
     if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and verbosity and not shared:
         from idnc_net.cli.terminal import LiveTerminal  # rich is slow to import
 
@@ -40,14 +69,17 @@ def _display(program: str, arguments: argparse.Namespace) -> Lines:
 @contextmanager
 def reporting(program: str, arguments: argparse.Namespace) -> Iterator[Callable[[Event], None]]:
     sinks: list[Callable[[Event], None]] = []
+    streams.start_queues(program, with_stdout=bool(arguments.json))
     with ExitStack() as stack:
+        if _debugging():
+            stack.enter_context(_debug_log(program))
         if arguments.metrics:
             from idnc_net.cli.metrics import Metrics
 
             sinks.append(stack.enter_context(closing(Metrics(arguments.metrics))).record)
         sinks.append(stack.enter_context(closing(_display(program, arguments))).show)
         if arguments.json:
-            sinks.append(lambda event: print_json(event.kind, vars(event)))
+            sinks.append(_print_event)
         warnings = [Notice("config", warning) for warning in arguments.warnings]
 
         def emit(event: Event) -> None:

@@ -1,6 +1,7 @@
 """The live display, for when stderr is a terminal."""
 
 import asyncio
+import sys
 from collections import deque
 
 from rich import box, progress
@@ -10,7 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from idnc_net import events
-from idnc_net.cli import results, wording
+from idnc_net.cli import results, streams, wording
 from idnc_net.cli.lines import Lines
 from idnc_net.text import printable
 from idnc_net.text.units import format_duration, format_rate
@@ -85,7 +86,10 @@ class LiveTerminal(Lines):
 
     def _draw(self) -> None:
         self._redraw = None
-        self._live.update(self._picture(), refresh=True)
+        if streams.backed_up(sys.stderr, 0):  # after Ctrl-S, or over a slow line
+            self._redraw = asyncio.get_running_loop().call_later(_REDRAW_PERIOD, self._draw)
+        else:
+            self._live.update(self._picture(), refresh=True)
 
     def _track(self, event: events.Event) -> None:
         match event:
