@@ -17,14 +17,15 @@ from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import Annex, Special, unpack
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
+from idnc_net.storage.sink.device import DevicePreview, DeviceTarget, open_device
 from idnc_net.storage.sink.folder.items import Item, Policy, item_for
 from idnc_net.storage.sink.folder.output import Output, parent_of
 from idnc_net.storage.sink.folder.plan import Plan
 from idnc_net.storage.sink.folder.surplus import Surplus
 from idnc_net.storage.sink.folder.target import FolderTarget
-from idnc_net.storage.sink.preview import DevicePreview, FolderPreview
+from idnc_net.storage.sink.preview import FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
-from idnc_net.storage.sink.targets import DeviceTarget, PipeTarget, Target, open_device
+from idnc_net.storage.sink.targets import PipeTarget, Target
 from idnc_net.text import printable
 
 _STDOUT = 1
@@ -163,6 +164,9 @@ class Destination:
         if self._to is None:
             return self._output, tops
         return self._output, [self._to if self._device else os.path.basename(self._to)]
+
+    def wants_any(self, entries: Sequence[Entry]) -> bool:
+        return bool(select(entries, self._only))
 
     def close(self) -> None:
         if self._pipe is not None:
