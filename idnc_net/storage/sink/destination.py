@@ -26,6 +26,7 @@ from idnc_net.storage.sink.folder.target import FolderTarget
 from idnc_net.storage.sink.preview import FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
 from idnc_net.storage.sink.targets import PipeTarget, Target
+from idnc_net.storage.sink.versions import Version
 from idnc_net.text import printable
 
 _STDOUT = 1
@@ -168,6 +169,9 @@ class Destination:
     def wants_any(self, entries: Sequence[Entry]) -> bool:
         return bool(select(entries, self._only))
 
+    def check(self, entries: Sequence[Entry], version: Version) -> None:
+        """Raise TransferError if `open` would refuse this version. Runs in a worker thread."""
+
     def close(self) -> None:
         if self._pipe is not None:
             os.close(self._pipe)
@@ -182,6 +186,7 @@ class Destination:
         *,
         dry_run: bool = False,
         pulse: Callable[[], None] = lambda: None,
+        version: Version | None = None,
     ) -> Target | None:
         """None if nothing is wanted. Runs in a worker thread.
 

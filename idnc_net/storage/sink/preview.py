@@ -55,16 +55,3 @@ class FolderPreview(_Preview):
 
     def close(self, keep: Keep) -> None:
         self._output.close()
-
-
-class DevicePreview(_Preview):
-    in_place = True
-
-    def open_current(self, file: int) -> int:
-        return os.open(self.label, os.O_RDONLY)
-
-    def has_part(self, file: int) -> bool:
-        return True
-
-    def close(self, keep: Keep) -> None:
-        """It holds nothing open."""

@@ -11,8 +11,10 @@ import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 from idnc_net.errors import TransferError
+from idnc_net.protocol.contracts.order import Start
 from idnc_net.storage.disk import closing, explained
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.text import printable
@@ -23,6 +25,17 @@ _UNFINISHED = b".new"
 _ATTEMPTS = 100
 # Writing a file takes a moment, so one that is unfinished for this long was left by a crash.
 _ABANDONED_SECONDS = 3600
+
+
+class Version(NamedTuple):
+    """What a store knows of one transfer's place among the others, and of its source."""
+
+    transfer: bytes = b""  # the digest of its manifest's record
+    created_ns: int | None = None  # by the sender's clock; format 1 does not say
+    replayable: bool = False  # signed or one way: it may be a recording, so its date must rise
+    allow_older: bool = False
+    start: Start | None = None
+    footprint: bytes = b""  # what its sender is reading, as in `format/footprint.py`
 
 
 class Versions:
