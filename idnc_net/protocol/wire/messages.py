@@ -2,15 +2,22 @@
 
 import enum
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import msgpack
 
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.headers import Buffer, Malformed
-from idnc_net.text import printable
-
-T = TypeVar("T")
+from idnc_net.protocol.wire.fields import (
+    as_bytes,
+    as_items,
+    as_map,
+    as_number,
+    as_text,
+    as_type,
+    cut_text,
+    to_micros,
+)
+from idnc_net.protocol.wire.headers import Buffer
 
 # Names and reasons are cut to these many bytes, so that a message fits the smallest block.
 MAX_NAME = 100
@@ -152,65 +159,8 @@ class Reply:
     cookie: bytes  # whoever repeats it has proved that it listens at its address
 
 
-def _unpack(body: Buffer) -> dict[Any, Any]:
-    limit = headers.MAX_DATAGRAM
-    try:
-        message = msgpack.unpackb(
-            body,
-            strict_map_key=False,
-            max_str_len=limit,
-            max_bin_len=limit,
-            max_ext_len=limit,
-            max_array_len=1024,
-            max_map_len=64,
-        )
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise Malformed("not msgpack") from error
-    return _typed(message, dict)
-
-
-def _typed(value: object, kind: type[T]) -> T:
-    if not isinstance(value, kind):
-        raise Malformed(f"expected {kind.__name__}")
-    return value
-
-
-def _number(value: object, low: int = 0, high: int = 1 << 62) -> int:
-    if type(value) is not int or not low <= value <= high:
-        raise Malformed("number out of range")
-    return value
-
-
-def _fields(value: object, count: int) -> list[Any]:
-    """The first `count` items of an array. A later version may append more."""
-    items = _typed(value, list)
-    if len(items) < count:
-        raise Malformed("array too short")
-    return items[:count]
-
-
-def _sized(value: object, size: int) -> bytes:
-    data = _typed(value, bytes)
-    if len(data) != size:
-        raise Malformed("wrong length")
-    return data
-
-
 def _ids(value: object) -> tuple[bytes, ...]:
-    return tuple(_sized(item, headers.RECEIVER_ID_SIZE) for item in _typed(value, list))
-
-
-def _text(value: object, limit: int) -> str:
-    return printable(_typed(value, str)[:limit])
-
-
-def _cut(text: str, limit: int) -> str:
-    data = printable(text).encode()
-    return (data if len(data) <= limit else data[: limit - 3] + b"...").decode(errors="ignore")
-
-
-def _micros(seconds: float) -> int:
-    return max(0, round(seconds * 1e6))
+    return tuple(as_bytes(item, headers.RECEIVER_ID_SIZE) for item in as_type(value, list))
 
 
 def _padded(message: dict[str, Any], size: int) -> bytes:
@@ -233,7 +183,7 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "transfer": beacon.transfer,
         "fallback": beacon.fallback,
         "dry": beacon.dry_run,
-        "period": _micros(beacon.period),
+        "period": to_micros(beacon.period),
         "group": beacon.group,
         "group_end": beacon.group_end,
         "serial": beacon.serial,
@@ -242,63 +192,63 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "roster": beacon.roster,
     }
     message = {
-        "offer": [_cut(offer.name, MAX_NAME), offer.key, *shape],
-        "gap": _micros(beacon.gap),
+        "offer": [cut_text(offer.name, MAX_NAME), offer.key, *shape],
+        "gap": to_micros(beacon.gap),
         **{key: value for key, value in optional.items() if value},
     }
     if beacon.age is not None:
-        message["age"] = _micros(beacon.age)
+        message["age"] = to_micros(beacon.age)
     if beacon.bye is not None:
-        message["bye"] = _cut(beacon.bye, MAX_REASON)
+        message["bye"] = cut_text(beacon.bye, MAX_REASON)
     return _padded(message, size)
 
 
 def _unpack_offer(value: object, content_format: object) -> Offer:
-    name, key, block_size, manifest_blocks, data_start, end, size = _fields(value, 7)
+    name, key, block_size, manifest_blocks, data_start, end, size = as_items(value, 7)
     top = headers.NUMBER_LIMIT - 1
     return Offer(
-        _text(name, MAX_NAME),
-        _sized(key, KEY_SIZE),
-        _number(block_size, headers.MIN_BLOCK_SIZE, headers.MAX_BLOCK_SIZE),
-        _number(manifest_blocks, 1, top),
-        _number(data_start, manifest_blocks, top),
-        None if end is None else _number(end, data_start, top),
-        None if end is None else _number(size),
-        _number(content_format, 1),
+        as_text(name, MAX_NAME),
+        as_bytes(key, KEY_SIZE),
+        as_number(block_size, headers.MIN_BLOCK_SIZE, headers.MAX_BLOCK_SIZE),
+        as_number(manifest_blocks, 1, top),
+        as_number(data_start, manifest_blocks, top),
+        None if end is None else as_number(end, data_start, top),
+        None if end is None else as_number(size),
+        as_number(content_format, 1),
     )
 
 
 def _unpack_serial(value: object) -> tuple[bytes, int]:
-    sender, number = _fields(value, 2)
-    return _sized(sender, headers.SESSION_SIZE), _number(number)
+    sender, number = as_items(value, 2)
+    return as_bytes(sender, headers.SESSION_SIZE), as_number(number)
 
 
 def unpack_beacon(body: Buffer) -> Beacon:
-    message = _unpack(body)
-    refusals = (_fields(item, 3) for item in _typed(message.get("refuse", []), list))
+    message = as_map(body)
+    refusals = (as_items(item, 3) for item in as_type(message.get("refuse", []), list))
     return Beacon(
         _unpack_offer(message.get("offer"), message.get("format", 1)),
-        min(_number(message.get("gap")) / 1e6, MAX_GAP),
-        _typed(message.get("poll", False), bool),
+        min(as_number(message.get("gap")) / 1e6, MAX_GAP),
+        as_type(message.get("poll", False), bool),
         _ids(message.get("welcome", [])),
         _ids(message.get("release", [])),
         tuple(
-            (_sized(receiver, headers.RECEIVER_ID_SIZE), _number(code), _number(detail))
+            (as_bytes(receiver, headers.RECEIVER_ID_SIZE), as_number(code), as_number(detail))
             for receiver, code, detail in refusals
         ),
-        _text(message["bye"], MAX_REASON) if "bye" in message else None,
+        as_text(message["bye"], MAX_REASON) if "bye" in message else None,
         _ids(message.get("ask", [])),
-        _sized(message["transfer"], headers.SESSION_SIZE) if "transfer" in message else b"",
-        _typed(message.get("fallback", False), bool),
-        _typed(message.get("dry", False), bool),
-        min(_number(message.get("period", 0)) / 1e6, MAX_GAP),
-        _number(message.get("group", 0), 0, _MAX_GROUP),
-        _number(message.get("group_end", 0)),
-        age=_number(message["age"]) / 1e6 if "age" in message else None,
+        as_bytes(message["transfer"], headers.SESSION_SIZE) if "transfer" in message else b"",
+        as_type(message.get("fallback", False), bool),
+        as_type(message.get("dry", False), bool),
+        min(as_number(message.get("period", 0)) / 1e6, MAX_GAP),
+        as_number(message.get("group", 0), 0, _MAX_GROUP),
+        as_number(message.get("group_end", 0)),
+        age=as_number(message["age"]) / 1e6 if "age" in message else None,
         serial=_unpack_serial(message["serial"]) if "serial" in message else None,
-        superseded=_typed(message.get("superseded", False), bool),
-        awaits_hooks=_typed(message.get("hooks", False), bool),
-        roster=_number(message.get("roster", 0)),
+        superseded=as_type(message.get("superseded", False), bool),
+        awaits_hooks=as_type(message.get("hooks", False), bool),
+        roster=as_number(message.get("roster", 0)),
     )
 
 
@@ -308,11 +258,11 @@ def pack_request(request: Request) -> bytes:
 
 
 def unpack_request(body: Buffer) -> Request:
-    message = _unpack(body)
+    message = as_map(body)
     return Request(
-        _sized(message["cookie"], COOKIE_SIZE) if "cookie" in message else b"",
-        _number(message.get("largest", 0)),
-        _sized(message["copy"], headers.SESSION_SIZE) if "copy" in message else b"",
+        as_bytes(message["cookie"], COOKIE_SIZE) if "cookie" in message else b"",
+        as_number(message.get("largest", 0)),
+        as_bytes(message["copy"], headers.SESSION_SIZE) if "copy" in message else b"",
     )
 
 
@@ -321,16 +271,16 @@ def pack_reply(reply: Reply, size: int = 0) -> bytes:
 
 
 def unpack_reply(body: Buffer) -> Reply:
-    asker, transfer, cookie = _fields(_unpack(body).get("reply"), 3)
+    asker, transfer, cookie = as_items(as_map(body).get("reply"), 3)
     return Reply(
-        _sized(asker, headers.RECEIVER_ID_SIZE),
-        _sized(transfer, headers.SESSION_SIZE),
-        _sized(cookie, COOKIE_SIZE),
+        as_bytes(asker, headers.RECEIVER_ID_SIZE),
+        as_bytes(transfer, headers.SESSION_SIZE),
+        as_bytes(cookie, COOKIE_SIZE),
     )
 
 
 def pack_ack(ack: Ack) -> bytes:
-    times = _micros(ack.arrived), _micros(ack.held)
+    times = to_micros(ack.arrived), to_micros(ack.held)
     message: dict[str, object] = {
         "p": int(ack.phase),
         "c": [ack.seq, *times, ack.heard, ack.gaps, ack.drops, ack.room],
@@ -341,7 +291,7 @@ def pack_ack(ack: Ack) -> bytes:
         if state.needs:
             message["n"] = state.needs
     if ack.place:
-        message["hello"] = [_cut(ack.name, MAX_NAME), ack.place]
+        message["hello"] = [cut_text(ack.name, MAX_NAME), ack.place]
         if ack.can_skip:
             message["skips"] = True
         if ack.marks:
@@ -349,9 +299,9 @@ def pack_ack(ack: Ack) -> bytes:
         if ack.dry_run:
             message["dry"] = True
     if ack.stalled:
-        message["disk"] = _cut(ack.stalled, MAX_DISK_NAME)
+        message["disk"] = cut_text(ack.stalled, MAX_DISK_NAME)
     if ack.hook_running or ack.hook_error:
-        message["hook"] = _cut(ack.hook_error, MAX_REASON)
+        message["hook"] = cut_text(ack.hook_error, MAX_REASON)
     if ack.changed is not None:
         message["changed"] = ack.changed
     if ack.superseded:
@@ -361,29 +311,29 @@ def pack_ack(ack: Ack) -> bytes:
     if not ack.wanted:
         message["wanted"] = False
     if ack.reason:
-        message["why"] = _cut(ack.reason, MAX_REASON)
+        message["why"] = cut_text(ack.reason, MAX_REASON)
     return bytes(msgpack.packb(message))
 
 
 def unpack_ack(body: Buffer) -> Ack:
-    message = _unpack(body)
-    seq, arrived, held, *counts = map(_number, _fields(message.get("c"), 7))
+    message = as_map(body)
+    seq, arrived, held, *counts = map(as_number, as_items(message.get("c"), 7))
     heard, gaps, drops, room = counts
     status, name, place = None, "", b""
     if "s" in message:
-        settled, report, *numbers = _fields(message["s"], 7)
-        floor, done, total, packets, largest = map(_number, numbers)
-        report, needs = _typed(report, bytes), _typed(message.get("n", b""), bytes)
-        settled = _number(settled, 0, seq)
+        settled, report, *numbers = as_items(message["s"], 7)
+        floor, done, total, packets, largest = map(as_number, numbers)
+        report, needs = as_type(report, bytes), as_type(message.get("n", b""), bytes)
+        settled = as_number(settled, 0, seq)
         status = BlockStatus(settled, report, floor, done, total, packets, largest, needs)
     if "hello" in message:
-        hello = _fields(message["hello"], 2)
-        name, place = _text(hello[0], MAX_NAME), _sized(hello[1], headers.RECEIVER_ID_SIZE)
-    phase = Phase(_number(message.get("p"), 0, Phase.FAILED))
-    reason = _text(message.get("why", ""), MAX_REASON)
-    marks = _typed(message.get("marks", []), list)[:_MAX_MARKS]
-    hook_error = _text(message["hook"], MAX_REASON) if "hook" in message else None
-    would_delete, would_change = map(_number, _fields(message.get("would", [0, 0]), 2))
+        hello = as_items(message["hello"], 2)
+        name, place = as_text(hello[0], MAX_NAME), as_bytes(hello[1], headers.RECEIVER_ID_SIZE)
+    phase = Phase(as_number(message.get("p"), 0, Phase.FAILED))
+    reason = as_text(message.get("why", ""), MAX_REASON)
+    marks = as_type(message.get("marks", []), list)[:_MAX_MARKS]
+    hook_error = as_text(message["hook"], MAX_REASON) if "hook" in message else None
+    would_delete, would_change = map(as_number, as_items(message.get("would", [0, 0]), 2))
     return Ack(
         phase,
         seq,
@@ -397,15 +347,15 @@ def unpack_ack(body: Buffer) -> Ack:
         name,
         place,
         reason,
-        _typed(message.get("wanted", True), bool),
-        marks=tuple(_sized(mark, MARK_SIZE) for mark in marks),
-        dry_run=_typed(message.get("dry", False), bool),
-        stalled=_text(message["disk"], MAX_DISK_NAME) if "disk" in message else "",
+        as_type(message.get("wanted", True), bool),
+        marks=tuple(as_bytes(mark, MARK_SIZE) for mark in marks),
+        dry_run=as_type(message.get("dry", False), bool),
+        stalled=as_text(message["disk"], MAX_DISK_NAME) if "disk" in message else "",
         hook_running=hook_error == "",
         hook_error=hook_error or "",
-        changed=_typed(message["changed"], bool) if "changed" in message else None,
-        superseded=_typed(message.get("superseded", False), bool),
+        changed=as_type(message["changed"], bool) if "changed" in message else None,
+        superseded=as_type(message.get("superseded", False), bool),
         would_delete=would_delete,
         would_change=would_change,
-        can_skip=_typed(message.get("skips", not place), bool),
+        can_skip=as_type(message.get("skips", not place), bool),
     )
