@@ -3,6 +3,7 @@
 It travels as records that only ever add to it, so both sides build the same tables.
 """
 
+import enum
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, chain
@@ -29,6 +30,12 @@ UNFRAMED = -1
 _LEAST_ROWS = 1024
 # Chunks, as an index of the tables. Most frames are one run, and a slice is several times quicker.
 Rows = Numbers | slice
+
+
+class ChunkKind(enum.IntEnum):
+    DATA = 0
+    ZEROS = 1
+    UNUSED = 2  # a disk's free space: zeros will do, and so will whatever is there
 
 
 class Packing(NamedTuple):
@@ -82,7 +89,7 @@ def chunks_in(runs: Sequence[int]) -> Numbers:
     if len(runs) == 2:
         return np.arange(runs[0], runs[0] + runs[1])
     skips, counts = np.array(runs, np.int64).reshape(-1, 2).T
-    chunks: Numbers = np.repeat(np.cumsum(skips), counts) + np.arange(counts.sum())
+    chunks: Numbers = np.cumsum(skips).repeat(counts.astype(np.intp)) + np.arange(counts.sum())
     return chunks
 
 
@@ -135,6 +142,7 @@ class Catalog:
         self.files: NDArray[np.int32] = np.empty(0, np.int32)
         self.offsets: Numbers = np.empty(0, np.int64)
         self.lengths: NDArray[np.int32] = np.empty(0, np.int32)  # negative for zeros
+        self.kinds: NDArray[np.uint8] = np.empty(0, np.uint8)
         self.digests: NDArray[np.uint8] = np.empty((0, DIGEST_SIZE), np.uint8)
         self.frame_of: NDArray[np.int32] = np.empty(0, np.int32)
         self.frames: list[Frame] = []
@@ -157,7 +165,8 @@ class Catalog:
         blocks = self.end_block - self._data_start
         return blocks * self._outline.size // self._framed if blocks else 0
 
-    def add_chunks(self, listed: Sequence[int], digests: bytes) -> None:
+    def add_chunks(self, listed: Sequence[int], digests: bytes, unused: Sequence[int] = ()) -> None:
+        """The arguments are those of `pack_record`."""
         lengths = np.array(listed, np.int64)
         has_data = lengths > 0
         if np.count_nonzero(has_data) * DIGEST_SIZE != len(digests):
@@ -172,6 +181,8 @@ class Catalog:
         offsets = edges[:-1] - self._edges[files]
         if edges.item(-1) > self._outline.size or min(offsets.tolist()) < 0:
             raise _refusal("a chunk runs past the end of its file")
+        if not all(0 <= index < len(listed) and listed[index] < 0 for index in unused):
+            raise _refusal("it calls something unused that is no run of zeros")
         first, end = self.count, self.count + len(listed)
         if end > self._outline.most_chunks:
             raise _refusal("it has too many chunks")
@@ -179,6 +190,8 @@ class Catalog:
             self._grow(end)
         self.files[first:end], self.offsets[first:end] = files, offsets
         self.lengths[first:end] = lengths
+        self.kinds[first:end] = np.where(has_data, ChunkKind.DATA, ChunkKind.ZEROS)
+        self.kinds[first:end][list(unused)] = ChunkKind.UNUSED
         rows = np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)
         self.digests[first:end][has_data] = rows
         self.count, self._covered = end, edges.item(-1)
@@ -187,7 +200,10 @@ class Catalog:
         count = max(count, _LEAST_ROWS)
         self.files, self.offsets = grown(self.files, count), grown(self.offsets, count)
         self.lengths, self.digests = grown(self.lengths, count), grown(self.digests, count)
-        self.frame_of = grown(self.frame_of, count, UNFRAMED)
+        self.kinds, self.frame_of = grown(self.kinds, count), grown(self.frame_of, count, UNFRAMED)
+
+    def has_data(self, chunks: Rows) -> NDArray[np.bool_]:
+        return np.equal(self.kinds[chunks], ChunkKind.DATA.value)
 
     def add_frame(self, packing: Packing) -> Frame:
         runs = packing.runs

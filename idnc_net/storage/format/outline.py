@@ -37,6 +37,7 @@ class Outline:
     nonce: bytes  # so that no two transfers have the same digest
     signer: bytes | None  # a public key
     annex_size: int  # the body of the record after this one, which only some receivers want
+    footprint: bytes = b""  # lets a receiver on the sender's host know the source
 
     @cached_property
     def files(self) -> list[Entry]:
@@ -82,7 +83,8 @@ def compress_rows(rows: bytes) -> bytes:
 def pack(outline: Outline) -> bytes:
     packed = compress_rows(manifest.pack_rows(outline.entries))
     fields = outline.chunk_size, outline.created_ns, outline.nonce, outline.signer, packed
-    return bytes(msgpack.packb((*fields, outline.annex_size)))
+    optional = [outline.footprint] if outline.footprint else []
+    return bytes(msgpack.packb((*fields, outline.annex_size, *optional)))
 
 
 def unpack(body: bytes) -> Outline:
@@ -91,7 +93,7 @@ def unpack(body: bytes) -> Outline:
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
         fields = None
     match fields:
-        case [int(size), int(created), bytes(nonce), key, bytes(rows), int(annex), *_]:
+        case [int(size), int(created), bytes(nonce), key, bytes(rows), int(annex), *more]:
             unpacked = compression.decompress(rows, manifest.MAX_UNPACKED_BYTES)
             if unpacked is None:
                 limit = manifest.MAX_UNPACKED_BYTES >> 20
@@ -99,5 +101,7 @@ def unpack(body: bytes) -> Outline:
             sizes = range(chunking.MIN_CHUNK_SIZE, chunking.MAX_CHUNK_SIZE + 1, 4096)
             sound_key = key is None or (type(key) is bytes and len(key) == _PUBLIC_KEY_SIZE)
             if size in sizes and sound_key and 0 <= annex <= manifest.MAX_PACKED_BYTES:
-                return Outline(manifest.unpack_rows(unpacked), size, created, nonce, key, annex)
+                entries = manifest.unpack_rows(unpacked)
+                footprint = more[0] if more and type(more[0]) is bytes else b""
+                return Outline(entries, size, created, nonce, key, annex, footprint)
     raise TransferError("refused the manifest: it has the wrong form")

@@ -26,10 +26,10 @@ from idnc_net.storage.sink.assembly.reading import (
     OutlinedManifest,
     unpack_annex,
 )
-from idnc_net.storage.sink.destination import Destination, select
+from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
-from idnc_net.storage.sink.versions import Versions
+from idnc_net.storage.sink.versions import Version, Versions
 from idnc_net.text import printable
 
 if TYPE_CHECKING:
@@ -181,7 +181,12 @@ class DiskStore(Store):
             self._manifest = FirstManifest(self._context, body)
         self._wants_annex = self._manifest.has_annex and self._destination.wants_annex
         self._check_version(record=False)
-        return self._wants_annex or bool(select(self._manifest.entries, self._destination._only))
+        read = self._manifest
+        replayable = bool(read.signer or self._context.eager)
+        dating = read.created_ns, replayable, self._allow_older
+        self._version = Version(records.digest(body), *dating, footprint=read.footprint)
+        self._destination.check(read.entries, self._version)
+        return self._wants_annex or self._destination.wants_any(read.entries)
 
     def _take_manifest(self, wanted: bool) -> None:
         assert self._manifest
@@ -208,7 +213,13 @@ class DiskStore(Store):
 
         self._check_version(record=False)
         self._target = self._destination.open(
-            entries, offer.key, identity, annex, dry_run=dry_run, pulse=self._jobs.cancellation.beat
+            entries,
+            offer.key,
+            identity,
+            annex,
+            dry_run=dry_run,
+            pulse=self._jobs.cancellation.beat,
+            version=self._version._replace(start=self._start),
         )
         if self._target:
             if self._target.in_place and not dry_run:

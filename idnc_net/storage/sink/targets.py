@@ -1,20 +1,17 @@
-"""Where received bytes go: the common interface, and the two targets that are not folders."""
+"""Where received bytes go: the common interface, and a pipe."""
 
 import errno
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.sink.staging import Keep, Staging
-from idnc_net.text import printable
-from idnc_net.text.units import format_size
 
 
 class Target(ABC):
@@ -75,8 +72,8 @@ class Target(ABC):
     def will_write(self) -> None:  # noqa: B027
         """Called once, before the first byte is written."""
 
-    def preview(self) -> None:  # noqa: B027
-        """A dry run's end, in place of `commit`: count what that would delete and change."""
+    def preview(self, fetched: set[int]) -> None:  # noqa: B027
+        """In place of `commit`: count what it would do. The `fetched` files need the network."""
 
     def check_space(self) -> None:  # noqa: B027
         """Raise TransferError unless every file that is not kept fits, and may take its name."""
@@ -84,6 +81,10 @@ class Target(ABC):
     @abstractmethod
     def commit(self) -> tuple[str, ...]:
         """Make the verified data durable under its real names, and return the top ones."""
+
+    def committed(self) -> Iterable[tuple[int, os.stat_result]]:
+        """After `commit`: each file that is known to be unwritten since it was verified."""
+        return ()
 
     @abstractmethod
     def close(self, keep: Keep) -> None: ...
@@ -110,54 +111,3 @@ class PipeTarget(Target):
 
     def close(self, keep: Keep) -> None:
         os.close(self._descriptor)
-
-
-def open_device(path: bytes) -> int:
-    """Linux grants O_EXCL only if neither the device nor a partition of it is in use."""
-    try:
-        return os.open(path, os.O_RDWR | os.O_EXCL)
-    except OSError as error:
-        if error.errno == errno.EBUSY:
-            raise TransferError(f"{printable(path)} is mounted or in use") from None
-        raise
-
-
-class DeviceTarget(Target):
-    """A block device, written in place."""
-
-    in_place = True
-
-    def __init__(
-        self, path: bytes, file: int | None, size: int, staging: Staging, tidy: Callable[[], None]
-    ) -> None:
-        super().__init__(os.fsdecode(path), [] if file is None else [file])
-        self.staging = staging
-        self._tidy = tidy  # removes the folders that were made for staging
-        self._descriptor = open_device(path)
-        capacity = os.lseek(self._descriptor, 0, os.SEEK_END)
-        os.lseek(self._descriptor, 0, os.SEEK_SET)
-        if capacity < size:
-            os.close(self._descriptor)
-            raise TransferError(
-                f"{printable(path)} is too small: it holds {format_size(capacity)}, "
-                f"{size - capacity:,} bytes less than the transfer"
-            )
-
-    def descriptor(self, file: int) -> int:
-        return self._descriptor
-
-    def open_current(self, file: int) -> int:
-        return os.open(self.label, os.O_RDONLY)
-
-    def has_part(self, file: int) -> bool:
-        return True
-
-    def commit(self) -> tuple[str, ...]:
-        os.fsync(self._descriptor)
-        return (self.label,)
-
-    def close(self, keep: Keep) -> None:
-        assert self.staging
-        os.close(self._descriptor)
-        self.staging.close(keep)
-        self._tidy()

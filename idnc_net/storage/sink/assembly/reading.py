@@ -32,6 +32,7 @@ class Manifest(ABC):
     created_ns: int | None = None
     signer: str | None = None  # the fingerprint of a trusted key
     has_annex = False
+    footprint = b""
 
     def want_annex(self, wanted: bool) -> None:  # noqa: B027 (format 1 has none)
         """Say so in the block map."""
@@ -62,6 +63,7 @@ class OutlinedManifest(Manifest):
         self._outline = outline.unpack(body)
         self._transfer = records.digest(body)
         self.entries, self.created_ns = self._outline.entries, self._outline.created_ns
+        self.footprint = self._outline.footprint
         require_agreement(self._outline.offer(offer.block_size, offer.manifest_blocks), offer)
         self.has_annex = self._outline.catalog_start(offer) > offer.manifest_blocks
         key = self._outline.signer
