@@ -20,10 +20,9 @@ from idnc_net.storage.format.manifest import Entry, Kind, with_content
 from idnc_net.storage.sink.device import DevicePreview, DeviceTarget, open_device
 from idnc_net.storage.sink.folder.items import Item, Policy, item_for
 from idnc_net.storage.sink.folder.output import Output, parent_of
-from idnc_net.storage.sink.folder.plan import Plan
-from idnc_net.storage.sink.folder.surplus import Surplus
+from idnc_net.storage.sink.folder.planning.plan import Plan
+from idnc_net.storage.sink.folder.planning.surplus import Surplus
 from idnc_net.storage.sink.folder.target import FolderTarget
-from idnc_net.storage.sink.preview import FolderPreview
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
 from idnc_net.storage.sink.targets import PipeTarget, Target
 from idnc_net.storage.sink.versions import Version
@@ -194,16 +193,11 @@ class Destination:
         """
         numbers = {entry.path: file for file, entry in enumerate(with_content(entries))}
         with explained(f"write to {printable(self.place or self._pipe_label)}"):
-            if self._to is None and not dry_run:
+            if self._to is None:
                 extras = unpack(annex, entries) if annex and self.wants_annex else None
-                return self._open_folder(entries, numbers, key, extras, pulse)
+                return self._open_folder(entries, numbers, key, extras, pulse, dry_run)
             if not (entries := select(entries, self._only)):
                 return None
-            if self._to is None:
-                files = {numbers[entry.path]: entry for entry in with_content(entries)}
-                preview = FolderPreview(self._output, files)
-                preview.reuse_root = self._output
-                return preview
             contents = [entry for entry in entries if entry.kind in (Kind.FILE, Kind.STREAM)]
             if len(contents) != 1:
                 problem = f"--to takes one file, and {len(contents)} are on offer: pick with --only"
@@ -215,10 +209,17 @@ class Destination:
 
     def _preview_single(self, entry: Entry, file: int | None) -> Target:
         assert self._to
-        files = {} if file is None else {file: entry._replace(path=os.path.basename(self._to))}
         if self._device:
-            return DevicePreview(os.fsdecode(self._to), list(files))
-        return FolderPreview(self._output, files)
+            return DevicePreview(os.fsdecode(self._to), [] if file is None else [file])
+        return self._file_target(entry, file, None, b"")
+
+    def _file_target(
+        self, entry: Entry, file: int | None, staging: Staging | None, key: bytes
+    ) -> Target:
+        assert self._to
+        item = item_for(entry._replace(path=os.path.basename(self._to)))
+        numbers = {} if file is None else {item.path: file}
+        return self._folder_target([item], numbers, staging, key, lambda: None)
 
     def _open_folder(
         self,
@@ -227,6 +228,7 @@ class Destination:
         key: bytes,
         annex: Annex | None,
         pulse: Callable[[], None],
+        dry_run: bool,
     ) -> Target | None:
         policy = self._policy
         granted = annex if annex and policy.archive else Annex()
@@ -235,9 +237,8 @@ class Destination:
             return None
         items = [item_for(entry, granted.traits.get(entry.path)) for entry in wanted]
         surplus = Surplus(entries, annex, _matcher(self._only)) if annex and policy.delete else None
-        target = self._folder_target(
-            items, numbers, Staging(self._output, key), key, pulse, surplus
-        )
+        staging = None if dry_run else Staging(self._output, key)
+        target = self._folder_target(items, numbers, staging, key, pulse, surplus)
         target.reuse_root = self._output
         if self.wants_annex and not annex and entries[0].kind != Kind.STREAM:
             flags = " and ".join(["--archive"] * policy.archive + ["--delete"] * policy.delete)
@@ -250,16 +251,17 @@ class Destination:
         self,
         items: list[Item],
         numbers: dict[bytes, int],
-        staging: Staging,
+        staging: Staging | None,
         key: bytes,
         pulse: Callable[[], None],
         surplus: Surplus | None = None,
     ) -> Target:
         try:
-            plan = Plan(Output(self._output, pulse), items, self._policy, key)
-            return FolderTarget(plan, numbers, staging, surplus)
+            output = Output(self._output, pulse, read_only=not staging)
+            return FolderTarget(Plan(output, items, self._policy, key), numbers, staging, surplus)
         except BaseException:
-            staging.close(Keep.EVERYTHING)
+            if staging:
+                staging.close(Keep.EVERYTHING)
             raise
 
     def _open_single(
@@ -278,9 +280,7 @@ class Destination:
             if self._device:
                 target = DeviceTarget(self._to, file, entry.size, staging, self._remove_borrowed)
             else:
-                item = item_for(entry._replace(path=os.path.basename(self._to)))
-                numbers = {} if file is None else {item.path: file}
-                target = self._folder_target([item], numbers, staging, key, lambda: None)
+                target = self._file_target(entry, file, staging, key)
             staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)

@@ -161,7 +161,7 @@ def test_success_is_a_true_copy_and_failure_the_old_state(update):
 
 
 def test_a_failed_undo_says_what_changed(update, monkeypatch):
-    monkeypatch.setattr("idnc_net.storage.sink.folder.commit._NAMES_SHOWN", 99)
+    monkeypatch.setattr("idnc_net.storage.sink.folder.committing.commit._NAMES_SHOWN", 99)
     random, incomplete = Random(2), 0
     for at in range(update.calls.index("link"), len(update.calls)):
         update.reset()

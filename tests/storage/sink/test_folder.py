@@ -11,8 +11,9 @@ import pytest
 from idnc_net.errors import TransferError
 from idnc_net.storage.sink import staging
 from idnc_net.storage.sink.destination import Destination
-from idnc_net.storage.sink.folder import commit, plan, rehearsal
+from idnc_net.storage.sink.folder.committing import commit
 from idnc_net.storage.sink.folder.items import part_name
+from idnc_net.storage.sink.folder.planning import plan, rehearsal
 from idnc_net.storage.source.scan import scan
 from tests.storage.delivery import NOBODY, Delivery, Parcel, as_nobody, deliver, lay, listing
 from tests.trees import exact_snapshot, make_tree, snapshot

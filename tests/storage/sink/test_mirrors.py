@@ -102,7 +102,7 @@ def test_nothing_is_written_or_deleted_through_a_link(tmp_path):
         delivery.fill()
         shutil.rmtree(tmp_path / "out/d/sub")
         (tmp_path / "out/d/sub").symlink_to(outside)
-        with pytest.raises(TransferError, match="d/sub/f"):
+        with pytest.raises(TransferError, match="d/sub exists and is not a folder"):
             delivery.commit()
     assert exact_snapshot(outside) == before
 

@@ -5,16 +5,13 @@ import stat
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, Self
 
 from idnc_net.events import Notice
 from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import SPECIAL_BITS, Special, Traits
 from idnc_net.storage.format.manifest import MODE_MASK, Entry, Kind
 from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
-
-if TYPE_CHECKING:
-    from idnc_net.storage.sink.folder.volume import Volume
+from idnc_net.storage.sink.folder.volume import PartStatus, Volume
 
 _TYPES = {
     Kind.FILE: stat.S_IFREG,
@@ -45,21 +42,6 @@ class Policy:
         return [Notice("not_kept", "could not keep " + ", ".join(new))] if new else []
 
 
-class PartStatus(NamedTuple):
-    """What tells a part from any other file. A whole status for each would double the memory."""
-
-    size: int
-    mtime_ns: int
-    ctime_ns: int
-    inode: int
-    sectors: int
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> Self:
-        times = status.st_mtime_ns, status.st_ctime_ns
-        return cls(status.st_size, *times, status.st_ino, status.st_blocks)
-
-
 @dataclass(slots=True, eq=False)
 class Item:
     path: bytes
@@ -77,7 +59,7 @@ class Item:
     kept: bool = False  # the old one has the right content
     part: bytes = b""  # its name in staging
     part_status: PartStatus | None = None  # as this receiver last left the part
-    volume: "Volume" = field(init=False)
+    volume: Volume = field(init=False)
 
     @property
     def is_folder(self) -> bool:
@@ -86,6 +68,11 @@ class Item:
     @property
     def has_content(self) -> bool:
         return self.size != 0 and self.leader is None
+
+    @property
+    def may_stay(self) -> bool:
+        """The old file is kept if its content proves the same."""
+        return self.restampable and self.old is not None and self.old.st_size == self.size
 
     @property
     def stays(self) -> bool:

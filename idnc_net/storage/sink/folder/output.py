@@ -6,12 +6,15 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from idnc_net.errors import TransferError
 from idnc_net.storage.disk import closing
 from idnc_net.storage.sink.folder.attributes import Node
 from idnc_net.text import printable, shortened
 
 _STEP = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+
+Listing = list[tuple[bytes, os.stat_result]]  # paths, each with its status
 
 
 def parent_of(path: bytes) -> bytes:
@@ -25,8 +28,11 @@ def join(folder: bytes, name: bytes) -> bytes:
 class Output:
     """Paths are relative, and b"" is the folder itself. All but `open` need `exclusive`."""
 
-    def __init__(self, path: bytes, pulse: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, path: bytes, pulse: Callable[[], None] = lambda: None, *, read_only: bool = False
+    ) -> None:
         self.path = path
+        self.read_only = read_only  # for a dry run: not even a mode is lifted
         self.pulse = pulse  # called between any two steps: long work is not a disk that hangs
         self._root = os.open(path, os.O_PATH | os.O_DIRECTORY)
         self._folder, self._descriptor = b"", self._root  # entries come folder by folder
@@ -38,6 +44,9 @@ class Output:
 
     def shown(self, path: bytes) -> str:
         return shortened(printable(self.absolute(path)))
+
+    def refusal(self, verb: str, path: bytes, cause: str) -> TransferError:
+        return TransferError(f"cannot {verb} {self.shown(path)}: {cause}")
 
     def at(self, path: bytes) -> tuple[int, bytes]:
         """The descriptor of the path's folder, good until the next call, and its name there."""
@@ -76,7 +85,8 @@ class Output:
                 return os.open(name, _READ, dir_fd=folder)
             except PermissionError:
                 status = os.lstat(name, dir_fd=folder)
-                if not stat.S_ISREG(status.st_mode) or status.st_uid != os.geteuid():
+                own_file = stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid()
+                if self.read_only or not own_file:
                     raise
             os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRUSR, dir_fd=folder)
             try:
@@ -116,7 +126,7 @@ class Output:
         status = self.status(folder)
         if not folder or not status or not stat.S_ISDIR(status.st_mode):
             return False  # no transfer set the mode of the output folder itself
-        if status.st_mode & stat.S_IRWXU != stat.S_IRWXU:
+        if status.st_mode & stat.S_IRWXU != stat.S_IRWXU and not self.read_only:
             with suppress(OSError):
                 self._chmod(folder, stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
                 self.unlocked.setdefault(folder, stat.S_IMODE(status.st_mode))

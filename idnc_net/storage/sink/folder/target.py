@@ -2,125 +2,70 @@
 
 import os
 import stat
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
-from idnc_net.storage.sink.folder.commit import Commit
-from idnc_net.storage.sink.folder.items import Item, PartStatus
-from idnc_net.storage.sink.folder.parts import lost_part
-from idnc_net.storage.sink.folder.plan import Plan
-from idnc_net.storage.sink.folder.surplus import Doomed, Surplus
+from idnc_net.storage.sink.folder.committing.commit import Commit
+from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.part_files import PartFiles, open_part
+from idnc_net.storage.sink.folder.planning.actions import find_deletions, list_actions
+from idnc_net.storage.sink.folder.planning.plan import Plan
+from idnc_net.storage.sink.folder.planning.surplus import Surplus
+from idnc_net.storage.sink.folder.volume import PartStatus
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.storage.sink.targets import Target
 
 
 class FolderTarget(Target):
-    staging: Staging
-
     def __init__(
-        self, plan: Plan, numbers: dict[bytes, int], staging: Staging, surplus: Surplus | None
+        self,
+        plan: Plan,
+        numbers: dict[bytes, int],
+        staging: Staging | None,
+        surplus: Surplus | None,
     ) -> None:
-        """`numbers` are those of the files with content. It owns the plan and the staging."""
+        """`numbers` are those of the files with content. It owns the plan and the staging.
+
+        A dry run has no staging.
+        """
         super().__init__(os.fsdecode(plan.output.path), [])
         self.staging = staging
         self.notices = plan.notices
         self._plan, self._output, self._surplus = plan, plan.output, surplus
-        self._descriptors = Descriptors(self._open, self._close_part)
-        self._inodes: dict[int, int] = {}  # of the open parts, where a name may outlive its file
+        self._parts = PartFiles(plan)
+        self._descriptors = Descriptors(self._parts.open, self._parts.close)
         try:
             plan.survey(staging)
             self._files = {numbers[item.path]: item for item in plan.items if item.has_content}
             self.files = list(self._files)
-            self._resumed = {file for file, item in self._files.items() if item.part_status}
-            self._find_doomed()
-            plan.check(lambda item: not item.stays and not plan.may_keep(item.leader or item))
+            self._parts.adopt(self._files)
+            find_deletions(plan, surplus)
+            self._check(lambda item: not item.stays and not (item.leader or item).may_stay)
         except BaseException:
             self.close(Keep.EVERYTHING)
             raise
 
-    def _find_doomed(self) -> Doomed:
-        doomed = self._surplus.find(self._plan) if self._surplus else []
-        going = {path for path, _ in doomed}
-        for path, item in self._plan.clashes.items():
-            if path not in going and (status := self._output.status(path)):
-                if stat.S_ISDIR(status.st_mode) == item.is_folder:
-                    continue  # another receiver has seen to it
-                what = "not a folder" if item.is_folder else "a folder"
-                spared = " that --delete must leave" if self._surplus and not item.is_folder else ""
-                path_shown = self._output.shown(path)
-                raise TransferError(f"{path_shown} exists and is {what}{spared}: move it away")
-        return doomed
-
-    def _open_part(self, item: Item, flags: int) -> int:
-        staging = item.volume.staging
-        try:
-            # Staging is private, and most parts that start with their mode need no chmod.
-            return staging.open(item.part, flags, item.mode | 0o600)
-        except PermissionError:
-            if not item.part_status:
-                raise
-        os.chmod(item.part, 0o600, dir_fd=staging.descriptor)  # it was part of a failed commit
-        return staging.open(item.part, flags)
-
-    def _open(self, file: int) -> int:
-        item = self._files[file]
-        if item.kept:
-            return self._output.open(item.path)
-        volume, before = item.volume, item.part_status
-        try:  # a part that is made a second time would lack what was verified
-            descriptor = self._open_part(
-                item, os.O_RDWR | (0 if before else os.O_CREAT | os.O_EXCL)
-            )
-        except (FileNotFoundError, FileExistsError):
-            raise lost_part(self._plan, item) from None
-        try:
-            if before or not volume.native:
-                status = os.fstat(descriptor)
-                self._inodes[file] = status.st_ino
-                if before and not volume.same_file(before, status):
-                    raise lost_part(self._plan, item)
-            if item.size is None and file in self._resumed:
-                os.ftruncate(descriptor, 0)
-                self._resumed.remove(file)
-        except BaseException:
-            os.close(descriptor)
-            raise
-        return descriptor
-
-    def _close_part(self, file: int, descriptor: int) -> None:
-        """Note how the part was left, to recognise it later."""
-        item = self._files[file]
-        try:
-            if item.kept:
-                return
-            if (time := item.mtime_ns) is not None:
-                # Any later write then shows. If this is refused, the commit tries again.
-                try:  # noqa: SIM105 (three times as quick)
-                    os.utime(descriptor, ns=(time, time))
-                except OSError:
-                    pass
-            status = os.fstat(descriptor)
-            item.part_status = PartStatus.of(status)
-        except FileNotFoundError:
-            raise lost_part(self._plan, item) from None
-        finally:
-            os.close(descriptor)
-        if self._inodes.pop(file, status.st_ino) != status.st_ino:
-            raise lost_part(self._plan, item)
+    def _check(self, is_written: Callable[[Item], bool]) -> None:
+        if self.staging:
+            self._plan.check(is_written)
 
     def descriptor(self, file: int) -> int:
+        if not self.staging:
+            raise TransferError("a dry run writes nothing")
         if (volume := self._files[file].volume).shared and volume.opened:
             volume.opened.confirm()
         return self._descriptors.get(file)
 
     def open_current(self, file: int) -> int:
         item = self._files[file]
-        return self._output.open(item.path) if item.kept else self._open_part(item, os.O_RDONLY)
+        is_old = item.kept or not self.staging
+        return self._output.open(item.path) if is_old else open_part(item, os.O_RDONLY)
 
     def has_part(self, file: int) -> bool:
-        return file in self._resumed
+        return file in self._parts.resumed
 
     def old_path(self, file: int) -> bytes | None:
         item = self._files[file]
@@ -142,7 +87,7 @@ class FolderTarget(Target):
         return descriptor
 
     def may_keep(self, file: int) -> bool:
-        return self._plan.may_keep(self._files[file])
+        return self._files[file].may_stay
 
     def keep(self, file: int) -> None:
         self._files[file].kept = True
@@ -153,31 +98,44 @@ class FolderTarget(Target):
             if not self._files[file].kept:
                 self._files[file].part_status = PartStatus.of(os.fstat(descriptor))
         with self._output.exclusive:
-            self._plan.check(lambda item: not item.stays)
+            self._check(lambda item: not item.stays)
+
+    def preview(self, fetched: Collection[int] = ()) -> None:
+        with self._output.exclusive, explained(f"read {self._output.shown(b'')}"):
+            delete, make, place, restamp = list_actions(self._plan, self._surplus)
+        self.would_delete = len(delete)
+        with_data = {self._files[file] for file in fetched}
+        self.would_change = sum(item not in with_data for item in (*make, *place, *restamp))
 
     def commit(self) -> tuple[str, ...]:
         plan = self._plan
+        assert self.staging
         with plan.policy.committing, self._output.exclusive:
             with explained(f"write to {self._output.shown(b'')}"):
-                self._output.forget()
                 self._descriptors.close()
                 self.staging.confirm()
-                doomed = self._find_doomed()
-            commit = Commit(plan, doomed)
+                plan.refresh()
+                actions = list_actions(plan, self._surplus)
+            commit = Commit(plan, actions)
             commit.run()
-            plan.close_mounts(Keep.NOTHING)
+            self._close_mounts(Keep.NOTHING)
         self.changed = commit.changed
         self.notices += plan.policy.losses(plan.losses)
-        if doomed:
-            count = f"{len(doomed):,} {'entry' if len(doomed) == 1 else 'entries'}"
+        if deleted := len(actions.delete):
+            count = f"{deleted:,} {'entry' if deleted == 1 else 'entries'}"
             self.notices.append(Notice("deleted", f"deleted {count} that the sender lacks"))
         tops = (item.path for item in plan.items if b"/" not in item.path)
         return tuple(os.fsdecode(self._output.absolute(top)) for top in tops)
 
+    def _close_mounts(self, keep: Keep) -> None:
+        for volume in self._plan.volumes[1:]:
+            volume.close(keep)
+
     def close(self, keep: Keep) -> None:
         with suppress(OSError, TransferError):
             self._descriptors.close()
-        self._plan.close_mounts(keep)
+        self._close_mounts(keep)
         with suppress(OSError):
             self._output.close()
-        self.staging.close(keep)
+        if self.staging:
+            self.staging.close(keep)

@@ -1,26 +1,32 @@
-"""One file system in the output: its staging, since no rename leaves it, and its free space."""
+"""One file system in the output. No rename leaves it, so it has its own staging."""
 
 import itertools
 import os
-import stat
-from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple, Self
 
 from idnc_net.errors import TransferError
-from idnc_net.events import Notice
 from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing, explained
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder.attributes import Node
-from idnc_net.storage.sink.folder.items import Item, PartStatus
 from idnc_net.storage.sink.folder.output import Output, join
-from idnc_net.storage.sink.staging import SCRATCH, Staging
-from idnc_net.text.units import format_size
+from idnc_net.storage.sink.staging import SCRATCH, Keep, Staging
 
-# A share gives the size of its requests, often 1 MiB, as that of its blocks.
-_SHARE_BLOCK = 4096
-# More than any cluster that could hide a hole.
-_HOLE_BYTES = 1 << 20
+
+class PartStatus(NamedTuple):
+    """What tells a part from any other file. A whole status for each would double the memory."""
+
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+    sectors: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        times = status.st_mtime_ns, status.st_ctime_ns
+        return cls(status.st_size, *times, status.st_ino, status.st_blocks)
 
 
 class Volume:
@@ -34,8 +40,9 @@ class Volume:
         with closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)) as descriptor:
             self.native = filesystems.is_native(descriptor)
             self.shared = filesystems.is_shared(descriptor)
-        if root and output.allows(root, os.X_OK) and output.status(join(root, STAGING_NAME)):
-            with suppress(OSError):
+            self.mtime_ns = os.fstat(descriptor).st_mtime_ns  # before staging was made in it
+        with suppress(OSError):
+            if root and not output.read_only and output.status(join(root, STAGING_NAME)):
                 self.opened = self._open_staging()
         self.staged = self.opened.parts() if self.opened else set()  # from earlier attempts
 
@@ -70,63 +77,20 @@ class Volume:
             )
         )
 
-    def _has_holes(self) -> bool:
-        name = self.scratch_name()
-        try:
-            with closing(self.staging.open(name, os.O_WRONLY | os.O_CREAT)) as probe:
-                os.ftruncate(probe, _HOLE_BYTES)
-                return os.fstat(probe).st_blocks * 512 < _HOLE_BYTES
-        except OSError:
-            return False
-        finally:
+    def close(self, keep: Keep) -> None:
+        """End the staging below a mount point, without a trace in that folder."""
+        staging, self.opened, output, status = self.opened, None, self._output, None
+        if staging is None:
+            return
+        with suppress(OSError):
+            names = self.root.split(b"/")
+            for depth in range(1, len(names)):
+                output.unlock(b"/".join(names[:depth]), os.X_OK)
+            output.unlock(self.root)
+            status = output.status(self.root)
+        staging.close(keep)
+        if status:
+            time = status.st_mtime_ns if keep == Keep.NOTHING else self.mtime_ns
             with suppress(OSError):
-                os.unlink(name, dir_fd=self.staging.descriptor)
-
-    def _needed(self, items: Sequence[Item], unit: int) -> int:
-        sparse = any(item.allocated is not None for item in items)
-        holes, needed = sparse and (self.native or self._has_holes()), 0
-        for item in items:
-            if item.size and item.has_content:
-                size = item.allocated if holes and item.allocated is not None else item.size
-                needed += size + -size % unit
-                if item.part_status:
-                    needed -= item.part_status.sectors * 512
-        return needed
-
-    def check_space(self, items: Sequence[Item], awaited: set[bytes]) -> list[Notice]:
-        """Make room for `items`, at the cost of any partial data but the `awaited` parts."""
-        disk, where = os.fstatvfs(self.staging.descriptor), self._output.shown(self.root)
-        if not disk.f_blocks:  # some file systems report no size at all
-            return []
-        unit = disk.f_frsize or disk.f_bsize or _SHARE_BLOCK
-        # A server does not let its clients' root into the reserve.
-        free = (disk.f_bavail if os.geteuid() or self.shared else disk.f_bfree) * unit
-        needed = self._needed(items, min(unit, _SHARE_BLOCK) if self.shared else unit)
-        notices = []
-        if needed > free:
-            freed, in_use = self._reclaim(needed - free, self.staged - awaited)
-            if needed > free + freed:
-                problem = f"{format_size(needed)} needed, {format_size(free + freed)} free"
-                if in_use:
-                    problem += f"; {STAGING_NAME.decode()} holds {format_size(in_use)} more"
-                raise TransferError(f"not enough space in {where}: {problem}")
-            message = f"removed {format_size(freed)} of unused partial data to make room in {where}"
-            notices.append(Notice("partial_data_removed", message))
-        files = sum(not item.leader and not item.part_status for item in items)
-        if self.native and disk.f_files and files > disk.f_ffree:
-            problem = f"{files:,} needed, {disk.f_ffree:,} free"
-            raise TransferError(f"not enough inodes in {where}: {problem}")
-        return notices
-
-    def _reclaim(self, wanted: int, leftovers: set[bytes]) -> tuple[int, int]:
-        """The bytes freed, and those left in partial data. Nothing goes unless that is enough."""
-        staging = self.staging
-        statuses = [self.node(name).status() for name in leftovers]
-        own = sum(status.st_blocks * 512 for status in statuses if stat.S_ISREG(status.st_mode))
-        unused, in_use = staging.others()
-        if own + unused < wanted:
-            return 0, own + unused + in_use
-        for name in leftovers:
-            os.unlink(name, dir_fd=staging.descriptor)
-        self.staged -= leftovers
-        return own + staging.reclaim(wanted - own), in_use
+                folder, name = output.at(self.root)
+                os.utime(name, ns=(time, time), dir_fd=folder, follow_symlinks=False)

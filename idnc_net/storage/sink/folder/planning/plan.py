@@ -1,8 +1,10 @@
-"""Compares a transfer with the output folder, and finds out early what would stop its commit."""
+"""Compares a transfer with the output folder, and finds out early what would stop its commit.
 
-import array
+The survey gives each item the entry that has its name now, and the volume that it will lie on.
+Nothing outside staging is written. `actions.py` later turns the result into what a commit does.
+"""
+
 import errno
-import fcntl
 import os
 import stat
 from collections import Counter, defaultdict
@@ -12,18 +14,18 @@ from contextlib import suppress
 from idnc_net.errors import TransferError, describe
 from idnc_net.events import Notice
 from idnc_net.storage import filesystems
-from idnc_net.storage.disk import closing
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
-from idnc_net.storage.sink.folder.items import Item, PartStatus, Policy, part_name
+from idnc_net.storage.sink.folder.items import Item, Policy, part_name
 from idnc_net.storage.sink.folder.output import Output, join, parent_of
-from idnc_net.storage.sink.folder.rehearsal import Rehearsal, folded, lookalikes
-from idnc_net.storage.sink.folder.volume import Volume
-from idnc_net.storage.sink.staging import Keep, Staging
+from idnc_net.storage.sink.folder.planning.access import Access
+from idnc_net.storage.sink.folder.planning.rehearsal import Rehearsal, folded, lookalikes, rehearse
+from idnc_net.storage.sink.folder.planning.space import check_space
+from idnc_net.storage.sink.folder.volume import PartStatus, Volume
+from idnc_net.storage.sink.staging import Staging
 
-# FS_IOC_GETFLAGS, and its flags "immutable" and "append only".
-_GET_FLAGS, _PINNED = 0x80006601 | array.array("l").itemsize << 16, 0x10 | 0x20
+_IMPOSSIBLE_NAME = errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG
 _DEVICES = stat.S_IFCHR, stat.S_IFBLK
 _SPECIAL_NAMES = {stat.S_IFIFO: "FIFOs", stat.S_IFSOCK: "sockets"}
 
@@ -42,11 +44,10 @@ class Plan:
         self.unexplained: set[bytes] = set()  # folders that answer to a name which they do not list
         self.lookalikes: list[list[Item]] = []
         self.mounts = filesystems.mounts_below(output.path)
+        self._access = Access(output, self.mounts)
         self._key = key
         self._volume_in: dict[bytes, Volume] = {}
-        self._writable: set[bytes] = set()
         self._checked: set[Item] = set()
-        self._alone: set[Item] = set()  # old files with no names beyond their own
 
     def volume_of(self, path: bytes) -> Volume:
         return self._volume_in[path.rpartition(b"/")[0]]
@@ -64,7 +65,8 @@ class Plan:
             why = cause if isinstance(cause, str) else describe(cause)
             self.losses[kind] = f"{self.output.shown(path)}: {why}"
 
-    def survey(self, staging: Staging) -> None:
+    def survey(self, staging: Staging | None) -> None:
+        """A dry run has no staging."""
         self.volumes.append(Volume(self.output, b"", self._key, staging))
         self._volume_in[b""] = self.volumes[0]
         self.folders[b""] = os.stat(self.output.path)
@@ -73,16 +75,32 @@ class Plan:
             try:
                 self._look_up(item)
             except OSError as error:
-                raise self._refusal("write", item.path, describe(error)) from None
+                raise self.output.refusal("write", item.path, describe(error)) from None
         self._find_spellings()
         if self.policy.archive:
             self._drop_impossible()
             self._join_hard_links()
-        self._find_keepers()
-        self._rehearse()
+        self._find_restampable()
+        if staging:
+            self._rehearse()
 
-    def _refusal(self, verb: str, path: bytes, cause: str) -> TransferError:
-        return TransferError(f"cannot {verb} {self.output.shown(path)}: {cause}")
+    def refresh(self) -> None:
+        """Look again just before the commit: another transfer may have come and gone since."""
+        self.output.forget()
+        self.folders, self.clashes = {b"": os.stat(self.output.path)}, {}
+        for item in self.items:
+            before = item.old
+            try:
+                self._find_old(item)
+            except OSError as error:
+                raise self.output.refusal("write", item.path, describe(error)) from None
+            if item.kept and not _is_still(item, before):
+                if item.size:
+                    raise self.changed_here(item.path)
+                item.kept = False
+
+    def changed_here(self, path: bytes) -> TransferError:
+        return TransferError(f"{self.output.shown(path)} was changed here during the transfer")
 
     def is_mount(self, path: bytes, status: os.stat_result) -> bool:
         """A Btrfs subvolume counts, since no rename leaves it either."""
@@ -96,35 +114,41 @@ class Plan:
             return
         if status.st_mode & 0o500 != 0o500:
             self.output.unlock(path, os.R_OK | os.X_OK)
-        volume = self.volume_of(path)
-        if self.is_mount(path, status):
-            self.volumes.append(volume := Volume(self.output, path, self._key, None))
-        self.folders[path], self._volume_in[path] = status, volume
+        if path not in self._volume_in:
+            volume = self.volume_of(path)
+            if self.is_mount(path, status):
+                self.volumes.append(volume := Volume(self.output, path, self._key, None))
+            self._volume_in[path] = volume
+        self.folders[path] = status
 
     def _look_up(self, item: Item) -> None:
         folder, _, name = item.path.rpartition(b"/")
         volume = item.volume = self._volume_in[folder]
-        status = None
         if folder == volume.root and folded(name) == STAGING_NAME:
-            raise self._refusal("write", item.path, "the name is reserved")
-        if folder in self.folders:
-            try:
-                status = self.output.status(item.path)
-            except OSError as error:  # an impossible name is for the rehearsal to explain
-                if error.errno not in (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG):
-                    raise
-        if status and stat.S_ISDIR(status.st_mode) != item.is_folder:
-            self.clashes[item.path] = item
-        else:
-            item.old = status
+            raise self.output.refusal("write", item.path, "the name is reserved")
+        self._find_old(item)
         if item.type != stat.S_IFDIR:
             item.part = part_name(item.path)
             if item.part in volume.staged:
                 item.part_status = PartStatus.of(volume.node(item.part).status())
-        elif item.old:
-            self.enter(item.path, item.old)
-        else:
+        elif not item.old:
             self._volume_in[item.path] = volume
+
+    def _find_old(self, item: Item) -> None:
+        status = item.old = None
+        if parent_of(item.path) in self.folders:
+            try:
+                status = self.output.status(item.path)
+            except OSError as error:  # an impossible name is for the rehearsal to explain
+                hidden = self.output.read_only and error.errno == errno.EACCES
+                if not hidden and error.errno not in _IMPOSSIBLE_NAME:
+                    raise
+        if status and stat.S_ISDIR(status.st_mode) != item.is_folder:
+            self.clashes[item.path] = item
+        elif status:
+            item.old = status
+            if item.is_folder:
+                self.enter(item.path, status)
 
     def _find_spellings(self) -> None:
         """Where case does not count, an entry may be there under another spelling."""
@@ -146,7 +170,7 @@ class Plan:
 
     def _drop_impossible(self) -> None:
         """The special files that this receiver may not or cannot make."""
-        refusals: dict[tuple[Volume, int], OSError | None] = {}
+        refusals: dict[tuple[Volume, int], int | None] = {}
         dropped = set()
         for item in self.items:
             if item.type in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK):
@@ -157,8 +181,9 @@ class Plan:
                 volume = item.volume
                 if (volume, item.type) not in refusals:
                     refusals[volume, item.type] = Rehearsal(self.output, volume).refuses_type(item)
-                if error := refusals[volume, item.type]:
-                    self.lose(_SPECIAL_NAMES.get(item.type, "device nodes"), item.path, error)
+                if code := refusals[volume, item.type]:
+                    kind = _SPECIAL_NAMES.get(item.type, "device nodes")
+                    self.lose(kind, item.path, os.strerror(code))
                     dropped.add(item)
         self.items = [item for item in self.items if item not in dropped]
         self.clashes = {path: item for path, item in self.clashes.items() if item not in dropped}
@@ -166,7 +191,7 @@ class Plan:
     def _join_hard_links(self) -> None:
         leaders: dict[tuple[object, ...], Item] = {}
         volumes: dict[int, Volume] = {}
-        refusals: dict[Volume, OSError | None] = {}
+        refusals: dict[Volume, int | None] = {}
         for item in self.items:
             if item.is_folder or not item.traits or not (link := item.traits.link):
                 continue
@@ -178,8 +203,8 @@ class Plan:
                 continue
             if volume not in refusals and not (item.old and item.old.st_nlink > 1):
                 refusals[volume] = Rehearsal(self.output, volume).refuses_hard_links()
-            if error := refusals.get(volume):
-                self.lose("hard links", item.path, error)
+            if code := refusals.get(volume):
+                self.lose("hard links", item.path, os.strerror(code))
             else:
                 item.leader = leader
 
@@ -200,7 +225,7 @@ class Plan:
         same_mode = stat.S_IMODE(old.st_mode) == wanted.mode and not cleared
         return same_mode and (item.type not in _DEVICES or old.st_rdev == item.device)
 
-    def _find_keepers(self) -> None:
+    def _find_restampable(self) -> None:
         """Other names of an old file, perhaps outside the output, must keep their attributes."""
         names: Counter[tuple[Item, int]] = Counter()
         for item in self.items:
@@ -213,14 +238,18 @@ class Plan:
                 continue
             item.restampable = old.st_nlink <= 1 or old.st_nlink == names[item, old.st_ino]
             if not item.restampable and (old.st_dev, old.st_ino) not in claimed:
-                item.restampable = self._is_stamped(item, old)
+                item.restampable = self.is_stamped(item, old)
                 if item.restampable and item.traits:  # the sender has its other names apart
                     claimed.add((old.st_dev, old.st_ino))
             item.kept = item.size == 0 and item.restampable and self._same_special(item)
 
-    def _is_stamped(self, item: Item, old: os.stat_result) -> bool:
+    def is_stamped(self, item: Item, old: os.stat_result) -> bool:
+        """Whether the old one has its attributes. A folder's time moves with any local file."""
         node = self.output.named(item.path)
         present = attributes.current(node, old, with_xattrs=item.traits is not None)
+        if item.is_folder:
+            mode = self.output.unlocked.get(item.path, present.mode)
+            present = present._replace(mode=mode, mtime_ns=item.mtime_ns)
         return attributes.satisfies(present, item.attributes(present, self.policy.trusted))
 
     def _rehearse(self) -> None:
@@ -232,16 +261,7 @@ class Plan:
             if not apart:
                 Rehearsal(self.output, volume).try_together(group)
         for volume, items in self.by_volume(i for i in self.items if not i.stays).items():
-            rehearsal = Rehearsal(self.output, volume)
-            rehearsal.try_names([item for item in items if not item.old])
-            if links := [item for item in items if item.type == stat.S_IFLNK]:
-                rehearsal.try_symlink(max(links, key=lambda link: len(link.target)))
-            if files := [item for item in items if item.size and not self.may_keep(item)]:
-                rehearsal.try_size(max(files, key=lambda file: file.size or 0))
-
-    @staticmethod
-    def may_keep(item: Item) -> bool:
-        return item.restampable and item.old is not None and item.old.st_size == item.size
+            rehearse(self.output, volume, items)
 
     def check(self, is_written: Callable[[Item], bool]) -> None:
         """Raise TransferError unless those items can be put in place, and fit."""
@@ -252,51 +272,19 @@ class Plan:
                 self._checked.add(item)
         awaited = {item.part for item in self.items if item.part_status and not item.kept}
         for volume, items in self.by_volume(written).items():
-            self.notices += volume.check_space(items, awaited)
+            self.notices += check_space(volume, self.output.shown(volume.root), items, awaited)
 
     def require_access(self, path: bytes, old: os.stat_result | None, verb: str) -> None:
-        folder, user = parent_of(path), os.geteuid()
-        above = self.folders[folder]
-        if folder not in self._writable:
-            if not self.output.could_unlock(folder):
-                cause = os.strerror(errno.EACCES)
-                with suppress(OSError):
-                    if os.statvfs(self.output.absolute(folder)).f_flag & os.ST_RDONLY:
-                        cause = os.strerror(errno.EROFS)
-                raise self._refusal(verb, path, f"{cause} in {self.output.shown(folder)}")
-            self._writable.add(folder)
-        if old is None:
-            return
-        if path in self.mounts:
-            raise self._refusal(verb, path, "it is a mount point")
-        if above.st_mode & stat.S_ISVTX and user not in (0, old.st_uid, above.st_uid):
-            raise self._refusal(verb, path, "it is another user's, in a sticky folder")
-        if stat.S_ISREG(old.st_mode) and self._is_pinned(path):
-            raise self._refusal(verb, path, "it is immutable (see chattr)")
+        self._access.require(verb, path, old, self.folders[parent_of(path)])
 
-    def _is_pinned(self, path: bytes) -> bool:
-        flags = array.array("l", [0])
-        if not self.output.allows(path, os.W_OK):
-            with suppress(OSError), closing(self.output.open(path)) as file:
-                fcntl.ioctl(file, _GET_FLAGS, flags)
-        return bool(flags[0] & _PINNED)
 
-    def close_mounts(self, keep: Keep) -> None:
-        """End the staging below mount points, without a trace in those folders."""
-        for volume in self.volumes[1:]:
-            staging, volume.opened = volume.opened, None
-            if staging is None:
-                continue
-            status = None
-            with suppress(OSError):
-                parts = volume.root.split(b"/")
-                for depth in range(1, len(parts)):
-                    self.output.unlock(b"/".join(parts[:depth]), os.X_OK)
-                self.output.unlock(volume.root)
-                status = self.output.status(volume.root)
-            staging.close(keep)
-            if status:
-                time = (status if keep == Keep.NOTHING else self.folders[volume.root]).st_mtime_ns
-                with suppress(OSError):
-                    folder, name = self.output.at(volume.root)
-                    os.utime(name, ns=(time, time), dir_fd=folder, follow_symlinks=False)
+def _is_still(item: Item, before: os.stat_result | None) -> bool:
+    """Another receiver of the same transfer may have given it the sender's time meanwhile."""
+    now = item.old
+    return (
+        now is not None
+        and before is not None
+        and (stat.S_IFMT(now.st_mode), now.st_size) == (item.type, before.st_size)
+        and now.st_mtime_ns in (before.st_mtime_ns, item.mtime_ns)
+        and (now.st_ino == before.st_ino or not item.volume.native)
+    )

@@ -15,11 +15,11 @@ from idnc_net.events import Notice
 from idnc_net.storage.disk import closing, sync_filesystem
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import REFUSALS, Attributes
+from idnc_net.storage.sink.folder.committing.listing import confirm_names
+from idnc_net.storage.sink.folder.committing.parts import Finisher
 from idnc_net.storage.sink.folder.items import Item
-from idnc_net.storage.sink.folder.listing import confirm_names
-from idnc_net.storage.sink.folder.parts import Finisher
-from idnc_net.storage.sink.folder.plan import Plan
-from idnc_net.storage.sink.folder.surplus import Doomed
+from idnc_net.storage.sink.folder.planning.actions import Actions
+from idnc_net.storage.sink.folder.planning.plan import Plan
 from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.text import printable, shortened
 
@@ -44,17 +44,17 @@ def _normal(name: bytes) -> str:
 
 
 class Commit:
-    def __init__(self, plan: Plan, doomed: Doomed) -> None:
+    def __init__(self, plan: Plan, actions: Actions) -> None:
         self.changed = False
-        self._plan, self._output, self._doomed = plan, plan.output, doomed
-        self._few = len(plan.items) + len(doomed) <= _SYNC_EACH
+        self._plan, self._output, self._actions = plan, plan.output, actions
+        self._few = len(plan.items) + len(actions.delete) <= _SYNC_EACH
         self._verb, self._path = "write", b""  # the step under way
         # An item that was placed, or a path and what undoes the step on it.
         self._undo: list[Item | tuple[bytes, Callable[[], object]]] = []
         self._backups: dict[bytes, bytes] = {}  # old files' second names, in staging
         self._aside: list[tuple[Volume, bytes]] = []  # old files that were moved there
         self._touched: set[bytes] = set()  # folders whose entries changed
-        self._undisturbed: set[bytes] = set()  # folders where no name has appeared since the survey
+        self._made: set[bytes] = set()  # folders that hold nothing but what this commit put there
 
     def run(self) -> None:
         try:
@@ -66,34 +66,32 @@ class Commit:
             raise TransferError(problem + self._roll_back()) from error
         finally:
             _running.discard(self)
+            self._undo.clear()  # its steps refer to this object
 
     def _steps(self) -> None:
-        items = self._plan.items
-        folders = [item for item in items if item.type == stat.S_IFDIR]
-        others = [item for item in items if item.type != stat.S_IFDIR]
-        stale = [item for item in others if item.kept and self._confirm_kept(item)]
-        fresh = [item for item in others if not (item.old and item.stays)]
+        folders = [item for item in self._plan.items if item.type == stat.S_IFDIR]
+        delete, make, place, restamp = self._actions
         finisher = Finisher(self._plan, self._refused, sync=self._few)
-        for item in fresh:
+        for item in place:
             self._path = item.path
             self._output.pulse()
             finisher.finish(item)
-        if fresh and not self._few:
+        if place and not self._few:
             self._sync_volumes()
         _running.add(self)
-        self._find_undisturbed()
         self._respell()
-        for path, status in self._doomed:
+        for path, status in delete:
             self._delete(path, status)
-        for item in folders:
+        for item in make:
             self._make_folder(item)
-        for item in fresh:
+        for item in place:
             self._place(item)
         self.changed |= bool(self._undo)
         self._verb, self._path = "list", b""
         confirm_names(self._plan, self._touched)
-        for item in stale:
-            self._restamp(item)
+        for item in restamp:
+            if not item.is_folder:
+                self._restamp(item)
         unsent = self._output.unlocked.keys() - {item.path for item in folders}
         for folder in sorted(unsent, reverse=True):
             self._relock(folder)
@@ -105,34 +103,6 @@ class Commit:
 
     def _refused(self, kind: str, error: OSError) -> None:
         self._plan.lose(kind, self._path, error)
-
-    def _find_undisturbed(self) -> None:
-        for folder, before in self._plan.folders.items():
-            self._path, now = folder, None
-            with suppress(PermissionError):
-                now = self._output.status(folder)
-            if now and now.st_ctime_ns == before.st_ctime_ns:
-                self._undisturbed.add(folder)
-
-    def _confirm_kept(self, item: Item) -> bool:
-        """True if it needs other attributes."""
-        assert item.old
-        self._path, old = item.path, item.old
-        now, volume = self._output.status(item.path), item.volume
-        # Another receiver of the same transfer may have given it the sender's time meanwhile.
-        if (
-            now is None
-            or (stat.S_IFMT(now.st_mode), now.st_size) != (item.type, old.st_size)
-            or now.st_mtime_ns not in (old.st_mtime_ns, item.mtime_ns)
-            or (volume.native and now.st_ino != old.st_ino)
-        ):
-            if item.size:
-                path = self._output.shown(item.path)
-                raise TransferError(f"{path} was changed here during the transfer")
-            item.kept, item.old = False, now
-            return False
-        stamped = (now.st_mode & 0o777, now.st_mtime_ns) == (item.mode, item.mtime_ns)
-        return item.traits is not None or not stamped
 
     def _writing(self, verb: str, path: bytes) -> tuple[int, bytes]:
         """Begin a step that changes an entry of a folder."""
@@ -198,13 +168,11 @@ class Commit:
         self._output.unlock(path)
 
     def _make_folder(self, item: Item) -> None:
-        self._verb, self._path = "create", item.path
-        if not (item.old and self._output.status(item.path)):
-            folder, name = self._writing("create", item.path)
-            with suppress(FileExistsError):
-                os.mkdir(name, 0o700, dir_fd=folder)
-                self._undisturbed.add(item.path)
-                self._undo.append((item.path, partial(self._remove_folder, item.path)))
+        folder, name = self._writing("create", item.path)
+        with suppress(FileExistsError):
+            os.mkdir(name, 0o700, dir_fd=folder)
+            self._made.add(item.path)
+            self._undo.append((item.path, partial(self._remove_folder, item.path)))
 
     def _place(self, item: Item) -> None:
         path, volume = item.path, item.volume
@@ -216,7 +184,7 @@ class Commit:
         staging = volume.staging.descriptor
         # A second name keeps the old file, so that the first is never missing. That file may
         # also be one that another receiver has just called verified.
-        if item.old or volume.shared or above not in self._undisturbed:
+        if volume.shared or above not in self._made:
             backup = volume.scratch_name()
             try:
                 os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
@@ -261,8 +229,7 @@ class Commit:
         with self._output.node(item.path, item.type) as node:
             status = node.status()
             if stat.S_IFMT(status.st_mode) != item.type:
-                path = self._output.shown(item.path)
-                raise TransferError(f"{path} was changed here during the transfer")
+                raise self._plan.changed_here(item.path)
             if item.path in self._output.unlocked:
                 self._relock(item.path)
                 status = node.status()
@@ -295,7 +262,7 @@ class Commit:
         self._verb = "write"
 
     def _sync_names(self) -> None:
-        if not self._few or self._doomed:
+        if not self._few or self._actions.delete:
             self._sync_volumes()
             return
         self._verb, self._path = "write to", b""

@@ -75,6 +75,16 @@ def _doubtful(items: Sequence[Item]) -> Iterator[Item]:
         yield longest
 
 
+def rehearse(output: Output, volume: Volume, items: Sequence[Item]) -> None:
+    """Try the hardest cases among entries that are to be made."""
+    rehearsal = Rehearsal(output, volume)
+    rehearsal.try_names([item for item in items if not item.old])
+    if links := [item for item in items if item.type == stat.S_IFLNK]:
+        rehearsal.try_symlink(max(links, key=lambda link: len(link.target)))
+    if files := [item for item in items if item.size and not item.may_stay]:
+        rehearsal.try_size(max(files, key=lambda file: file.size or 0))
+
+
 class Rehearsal:
     def __init__(self, output: Output, volume: Volume) -> None:
         self._output, self._volume = output, volume
@@ -91,7 +101,7 @@ class Rehearsal:
             shutil.rmtree(name, ignore_errors=True, dir_fd=staging.descriptor)
 
     def _refusal(self, item: Item, cause: str) -> TransferError:
-        return TransferError(f"cannot create {self._output.shown(item.path)}: {cause}")
+        return self._output.refusal("create", item.path, cause)
 
     def _create(self, item: Item, folder: int) -> None:
         try:
@@ -133,24 +143,27 @@ class Rehearsal:
                     cause = f"this file system holds no file of {format_size(size)}"
                     raise self._refusal(item, cause) from None
 
-    def refuses_type(self, item: Item) -> OSError | None:
-        """Why a symlink, FIFO, socket or device node cannot be made."""
+    def refuses_type(self, item: Item) -> int | None:
+        """The errno, if a symlink, FIFO, socket or device node cannot be made."""
+        if self._output.read_only:
+            return None
         with self._stage() as folder:
             try:
                 make_special(item, b"a", folder)
             except OSError as error:
                 if error.errno not in REFUSALS | {errno.ENAMETOOLONG}:
                     raise
-                return error
+                return error.errno
         return None
 
     def try_symlink(self, item: Item) -> None:
-        if error := self.refuses_type(item):
-            too_long = error.errno == errno.ENAMETOOLONG
-            cause = "no symlinks that long" if too_long else "no symlinks"
+        if code := self.refuses_type(item):
+            cause = "no symlinks that long" if code == errno.ENAMETOOLONG else "no symlinks"
             raise self._refusal(item, f"this file system holds {cause}")
 
-    def refuses_hard_links(self) -> OSError | None:
+    def refuses_hard_links(self) -> int | None:
+        if self._output.read_only:
+            return None
         with self._stage() as folder:
             os.close(os.open(b"a", _CREATE, 0o600, dir_fd=folder))
             try:
@@ -158,7 +171,7 @@ class Rehearsal:
             except OSError as error:
                 if error.errno not in REFUSALS:
                     raise
-                return error
+                return error.errno
         return None
 
 

@@ -4,19 +4,14 @@ import os
 import stat
 from contextlib import suppress
 
-from idnc_net.errors import TransferError
 from idnc_net.storage.disk import closing
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import Attributes, Node, Refused
 from idnc_net.storage.sink.folder.items import Item, inheritable
 from idnc_net.storage.sink.folder.output import parent_of
-from idnc_net.storage.sink.folder.plan import Plan
-from idnc_net.storage.sink.folder.rehearsal import make_special
-
-
-def lost_part(plan: Plan, item: Item) -> TransferError:
-    path = plan.output.shown(item.path)
-    return TransferError(f"the partial data of {path} was removed or changed by something else")
+from idnc_net.storage.sink.folder.part_files import lost_part
+from idnc_net.storage.sink.folder.planning.plan import Plan
+from idnc_net.storage.sink.folder.planning.rehearsal import make_special
 
 
 class Finisher:

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from idnc_net.errors import TransferError
 from idnc_net.storage.sink.folder.output import Output, join, parent_of
-from idnc_net.storage.sink.folder.plan import Plan
-from idnc_net.storage.sink.folder.rehearsal import confusion, folded
+from idnc_net.storage.sink.folder.planning.plan import Plan
+from idnc_net.storage.sink.folder.planning.rehearsal import confusion, folded
 
 # A listing can miss a name that another host is replacing at that moment.
 _LISTINGS = 3

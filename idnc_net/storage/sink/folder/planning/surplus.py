@@ -7,13 +7,11 @@ from collections.abc import Callable, Sequence
 from idnc_net.errors import TransferError, describe
 from idnc_net.storage.format.annex import Annex
 from idnc_net.storage.format.manifest import STAGING_NAME, Entry, Kind
-from idnc_net.storage.sink.folder.output import join, parent_of
-from idnc_net.storage.sink.folder.plan import Plan
+from idnc_net.storage.sink.folder.output import Listing, join, parent_of
+from idnc_net.storage.sink.folder.planning.plan import Plan
 
 # What NFS and FUSE call a removed file while it is still open.
-_GHOSTS = b".nfs", b".fuse_hidden"
-
-Doomed = list[tuple[bytes, os.stat_result]]
+_STILL_OPEN = b".nfs", b".fuse_hidden"
 
 
 class Surplus:
@@ -26,9 +24,9 @@ class Surplus:
         self._annex = annex
         self._chosen = chosen
 
-    def find(self, plan: Plan) -> Doomed:
+    def find(self, plan: Plan) -> Listing:
         """Each entry comes before its folder. Raises TransferError if one could not be removed."""
-        doomed: Doomed = []
+        surplus: Listing = []
         needed: set[bytes] = set()  # folders in which something stays
         pending = [(b"", False)]
         while pending:
@@ -47,14 +45,14 @@ class Surplus:
                     plan.enter(path, status)
                     pending.append((path, chosen))
                 if not sent and not spared and (chosen or path in plan.clashes):
-                    doomed.append((path, status))
+                    surplus.append((path, status))
                     continue
                 while (path := parent_of(path)) and path not in needed:
                     needed.add(path)
-        doomed = [(path, status) for path, status in reversed(doomed) if path not in needed]
-        for path, status in doomed:
+        surplus = [(path, status) for path, status in reversed(surplus) if path not in needed]
+        for path, status in surplus:
             plan.require_access(path, status, "delete")
-        return doomed
+        return surplus
 
     def _paths_in(self, plan: Plan, folder: bytes) -> list[bytes]:
         if not folder:
@@ -82,6 +80,6 @@ class Surplus:
             or folder in plan.unexplained
             or plan.is_mount(path, status)
             or (name == b"lost+found" and folder == volume.root)
-            or (volume.shared and name.startswith(_GHOSTS))
+            or (volume.shared and name.startswith(_STILL_OPEN))
             or self._annex.excludes.matches(path, stat.S_ISDIR(status.st_mode))
         )

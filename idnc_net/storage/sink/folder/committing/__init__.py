@@ -1,0 +1,1 @@
+"""Performs the planned changes, or undoes them."""
