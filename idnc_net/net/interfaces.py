@@ -3,7 +3,7 @@
 import socket
 import struct
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -15,6 +15,13 @@ from idnc_net.protocol.wire.headers import Address
 IPAddress = IPv4Address | IPv6Address
 _ANY_PORT = 9
 _IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x40, 0x1000
+# Linux gives every interface a route for ff00::/8 with this metric, which says nothing.
+_AUTOMATIC_IPV6_ROUTE = 8, 256
+# Addresses for documentation. Nothing is sent to them: looking them up finds the default routes.
+_FAR_AWAY = ("2001:db8:ffff::1", "203.0.113.1")
+# Asking for more links than this, one by one, is slower than listing all.
+_FEW_LINKS = 64
+_NAMES_SHOWN = 20
 
 
 class NoInterfaceError(UsageError):
@@ -39,25 +46,47 @@ def family_of(address: IPAddress) -> socket.AddressFamily:
     return socket.AF_INET if address.version == 4 else socket.AF_INET6
 
 
-def all_interfaces(group: IPAddress) -> list[Interface]:
-    """Every interface, with its addresses of the group's family."""
+def _interface(link: netlink.Link, labelled: dict[str, str]) -> Interface:
+    return Interface(
+        link.name,
+        link.number,
+        link.mtu,
+        tuple(labelled),
+        up=bool(link.flags & _IFF_UP),
+        carrier=bool(link.flags & _IFF_RUNNING),
+        loopback=bool(link.flags & _IFF_LOOPBACK),
+        multicast=bool(link.flags & _IFF_MULTICAST),
+        labels=tuple(label or link.name for label in labelled.values()),
+    )
+
+
+def _labelled_addresses(group: IPAddress, index: int = 0) -> dict[int, dict[str, str]]:
     labelled: dict[int, dict[str, str]] = defaultdict(dict)
-    for index, address, label in netlink.addresses(family_of(group)):
-        labelled[index][address] = label
-    return [
-        Interface(
-            name,
-            index,
-            mtu,
-            tuple(labelled[index]),
-            up=bool(flags & _IFF_UP),
-            carrier=bool(flags & _IFF_RUNNING),
-            loopback=bool(flags & _IFF_LOOPBACK),
-            multicast=bool(flags & _IFF_MULTICAST),
-            labels=tuple(label or name for label in labelled[index].values()),
-        )
-        for index, name, flags, mtu, _ in netlink.links()
-    ]
+    for found, address, label in netlink.addresses(family_of(group), index):
+        labelled[found][address] = label
+    return labelled
+
+
+def all_interfaces(group: IPAddress) -> list[Interface]:
+    """Every interface, with its addresses of the group's family. Slow on a container host."""
+    labelled = _labelled_addresses(group)
+    return [_interface(link, labelled[link.number]) for link in netlink.links()]
+
+
+def _addressed_interfaces(group: IPAddress) -> list[Interface]:
+    labelled = _labelled_addresses(group)
+    few = len(labelled) <= _FEW_LINKS
+    links = filter(None, map(netlink.link, sorted(labelled))) if few else netlink.links()
+    return [_interface(link, labelled[link.number]) for link in links if link.number in labelled]
+
+
+def one_interface(group: IPAddress, name_or_index: str | int) -> Interface | None:
+    link = netlink.link(name_or_index)
+    return link and _interface(link, _labelled_addresses(group, link.number)[link.number])
+
+
+def _interfaces_called(group: IPAddress, names: Iterable[str]) -> list[Interface]:
+    return list(filter(None, (one_interface(group, name) for name in dict.fromkeys(names))))
 
 
 def _address_named(interface: Interface, wanted: str) -> str | None:
@@ -69,10 +98,6 @@ def _address_named(interface: Interface, wanted: str) -> str | None:
     if wanted != interface.name and wanted in interface.labels:
         return interface.addresses[interface.labels.index(wanted)]
     return None
-
-
-def _matches(interface: Interface, wanted: str) -> bool:
-    return interface.name == wanted or _address_named(interface, wanted) is not None
 
 
 def route_source(destination: Address, interface: Interface | None = None) -> str:
@@ -94,54 +119,89 @@ def picked_source(group: IPAddress, interface: Interface) -> str:
 
 def _listed(interfaces: list[Interface]) -> str:
     return ", ".join(
-        f"{each.name} ({', '.join(each.addresses[:1]) or 'no address'})" for each in interfaces
-    )
+        f"{each.name} ({', '.join(each.addresses[:1]) or 'no address'})"
+        for each in interfaces[:_NAMES_SHOWN]
+    ) + ", ..." * (len(interfaces) > _NAMES_SHOWN)
 
 
 def named_interface(group: IPAddress, wanted: str) -> Interface:
-    interfaces = all_interfaces(group)
-    for interface in interfaces:
-        if _matches(interface, wanted):
-            return replace(interface, named_address=_address_named(interface, wanted))
+    if interface := one_interface(group, wanted):
+        return interface
+    for interface in _addressed_interfaces(group):
+        if address := _address_named(interface, wanted):
+            return replace(interface, named_address=address)
     raise NoInterfaceError(
-        f"no interface is called or has the address {wanted}: {_listed(interfaces)}"
+        f"no interface is called or has the address {wanted}: {_listed(all_interfaces(group))}"
     )
 
 
-def listening_interfaces(group: IPAddress, wanted: Sequence[str] = ()) -> list[Interface]:
+def _fault(group: IPAddress, interface: Interface) -> str:
+    if not interface.up:
+        return "is down"
+    return "" if interface.addresses else f"has no IPv{group.version} address"
+
+
+def unusable_interfaces(group: IPAddress, wanted: Sequence[str]) -> dict[str, str]:
+    """Why each named one cannot take part; without names, each that has a cable."""
+    if not wanted:
+        found = [each for each in all_interfaces(group) if each.carrier and each.multicast]
+        return {each.name: fault for each in found if (fault := _fault(group, each))}
+    faults = {each.name: _fault(group, each) for each in _interfaces_called(group, wanted)}
+    return {name: fault for name in wanted if (fault := faults.get(name, "is gone"))}
+
+
+def listening_interfaces(
+    group: IPAddress, wanted: Sequence[str] = (), *, one_way: bool = False
+) -> list[Interface]:
     """What a receiver should listen on now. Loopback serves senders that name it.
 
-    One without a carrier is included, so that nothing is missed when its cable is back.
+    One without a carrier is included, so that nothing is missed when its cable is back. A one-way
+    receiver needs no address. But a port may have been left without one to keep its network away
+    from this host, so it is used only if it is named, or if no other port has an address.
     """
-    return [
-        each
-        for each in all_interfaces(group)
-        if each.up
-        and each.addresses
-        and (each.name in wanted if wanted else each.multicast or each.loopback)
-    ]
+    if wanted:
+        named = _interfaces_called(group, wanted)
+        return [each for each in named if each.up and (each.addresses or one_way)]
+
+    def usable(interfaces: list[Interface]) -> list[Interface]:
+        return [each for each in interfaces if each.up and (each.multicast or each.loopback)]
+
+    found = usable(_addressed_interfaces(group))
+    if one_way and all(each.loopback for each in found):
+        return usable(all_interfaces(group))
+    return found
+
+
+def _routed_links(group: IPAddress) -> list[int]:
+    """The link that the group is routed to, or for IPv6 the default routes' links."""
+    route = netlink.route(str(group), as_configured=group.version == 6)
+    routes = [route]
+    if group.version == 6 and (not route or route[1:] == _AUTOMATIC_IPV6_ROUTE):
+        # Among the automatic routes Linux takes the one that came up first, which a flap changes.
+        routes = [netlink.route(address) for address in _FAR_AWAY]
+    return [each.link for each in routes if each]
+
+
+def _can_multicast(interface: Interface) -> bool:
+    usable = interface.up and interface.carrier and bool(interface.addresses)
+    return usable and interface.multicast and not interface.loopback
 
 
 def sending_interface(group: IPAddress, wanted: str | None) -> Interface:
-    """The named interface, else the one that the group is routed to, else the only one."""
+    """The named interface, else the routed one, else the only one, or for IPv6 the oldest."""
     if wanted:
         interface = named_interface(group, wanted)
-        if not interface.up or not interface.addresses:
-            problem = f"has no IPv{group.version} address" if interface.up else "is down"
-            raise NoInterfaceError(f"the interface {interface.name} {problem}")
+        if fault := _fault(group, interface):
+            raise NoInterfaceError(f"the interface {interface.name} {fault}")
         return interface
-    candidates = [
-        each for each in listening_interfaces(group) if each.carrier and not each.loopback
-    ]
-    with suppress(OSError):
-        source = route_source((str(group), _ANY_PORT))
-        for interface in candidates:
-            if source in interface.addresses:
-                return interface
-    if len(candidates) == 1:
-        return candidates[0]
+    for index in _routed_links(group):
+        if (routed := one_interface(group, index)) and _can_multicast(routed):
+            return routed
+    candidates = list(filter(_can_multicast, _addressed_interfaces(group)))
     if not candidates:
         raise NoInterfaceError("no interface can multicast: bring one up, or try --interface lo")
+    if len(candidates) == 1 or group.version == 6:
+        return candidates[0]
     raise NoInterfaceError(
         f"no route leads to {group}; pick one with --interface: {_listed(candidates)}"
     )
@@ -149,5 +209,15 @@ def sending_interface(group: IPAddress, wanted: str | None) -> Interface:
 
 def sending_interfaces(group: IPAddress, wanted: Sequence[str]) -> list[Interface]:
     """Each one once, however often and in whichever way it is named."""
-    found = [sending_interface(group, name) for name in wanted] or [sending_interface(group, None)]
-    return list({interface.index: interface for interface in found}.values())
+    found: dict[int, Interface] = {}
+    for name in list[str | None](wanted) or [None]:
+        interface = sending_interface(group, name)
+        other = found.get(interface.index, interface)
+        first, second = (each.named_address or each.addresses[0] for each in (other, interface))
+        if first != second:
+            raise UsageError(
+                f"{first} and {second} are both on {interface.name}, and a sender has one address "
+                "on each interface: name one of them, or run a sender for each"
+            )
+        found[interface.index] = interface
+    return list(found.values())

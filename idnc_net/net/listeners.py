@@ -1,20 +1,40 @@
 """Keeps a receiver's memberships in step with the host's interfaces."""
 
+import logging
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
 
-from idnc_net.errors import UsageError, describe
+from idnc_net.errors import UsageError
 from idnc_net.events import Event, Listening, Notice
+from idnc_net.net import netlink
 from idnc_net.net.direct import Direct
-from idnc_net.net.interfaces import IPAddress, listening_interfaces, named_interface
-from idnc_net.net.sockets import Membership
+from idnc_net.net.interfaces import (
+    IPAddress,
+    family_of,
+    listening_interfaces,
+    named_interface,
+    unusable_interfaces,
+)
+from idnc_net.net.memberships import Memberships
 
-_RESCAN_PERIOD = 2.0
-# A switch may have forgotten us. Joining again is cheap, but not free for the switch.
-_RENEW_AFTER_TRAFFIC, _RENEW_PERIOD = 2.0, 10.0
+# Ticks lie on multiples of this, on a clock that all of a host's receivers share. So they leave
+# the group at the same moment, and only then does the kernel report their return.
+_TICK = 2.0
+_STAY_OUT = 0.05
+# A switch may have forgotten us. Joining again is cheap, but not free for the switch: so after a
+# tick of silence it is done twice, and then at every fifth tick.
+_EARLY_RENEWALS, _TICKS_A_RENEWAL = 2, 5
 _NO_SENDER_AFTER = 8.0
+_NAMES_SHOWN = 10
+
+_log = logging.getLogger(__name__)
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN:,} more" if names[_NAMES_SHOWN:] else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more
 
 
 class Listeners:
@@ -26,84 +46,101 @@ class Listeners:
         source: IPAddress | None,
         buffer_size: int,
         emit: Callable[[Event], None],
+        *,
+        one_way: bool = False,
     ) -> None:
-        self._group, self._port, self._source = group, port, source
+        self.direct: Direct | None = None
+        self._group, self._port, self._emit, self._one_way = group, port, emit, one_way
         # By name from here on, so that a change of address does not lose it.
         wanted = [interface] if isinstance(interface, str) else interface or ()
-        self._interfaces = [named_interface(group, each).name for each in wanted]
-        self.direct: Direct | None = None
-        self._buffer_size = buffer_size
-        self._emit = emit
-        self._memberships: dict[tuple[str, int], Membership] = {}
+        self._wanted = [named_interface(group, each).name for each in wanted]
+        self._memberships = Memberships(group, port, source, buffer_size, bool(wanted))
+        self._changes = netlink.Changes(family_of(group))
+        self._problems: dict[str, str] = {}
+        self._stale = True
         self._began: float | None = None
-        self._scanned_at = self._renewed_at = -inf
-        self._told_silence = False
+        self._tick = -inf
+        self._rejoin_at = self._complain_at = inf
 
     def sockets(self) -> list[socket.socket]:
-        direct = self.direct.sockets() if self.direct else []
-        return [membership.socket for membership in self._memberships.values()] + direct
+        return self._memberships.sockets() + (self.direct.sockets() if self.direct else [])
 
     @property
     def deadline(self) -> float:
-        return -inf if self.direct and self.direct.news else self._scanned_at + _RESCAN_PERIOD
+        if self.direct and self.direct.news:
+            return -inf
+        return min((self._tick + 1) * _TICK, self._rejoin_at, self._complain_at)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(each.name for _, each in sorted(self._memberships.joined.items()))
 
     def tend(self, heard_at: float | None, now: float) -> None:
         """Call at the deadline, while the event loop watches none of the sockets."""
-        first, self._scanned_at = self._began is None, now
+        first = self._began is None
         if self._began is None:
-            self._began = self._renewed_at = now
-        before = list(self._memberships)
-        self._rescan(first)
+            self._began, self._complain_at = now, now + _NO_SENDER_AFTER
+        if now >= self._rejoin_at:
+            self._rejoin_at = inf
+            self._memberships.rejoin()
+        if now // _TICK > self._tick:
+            self._tick = now // _TICK
+            self._follow_interfaces(first)
+            self._renew(now - (heard_at or self._began), heard_at is not None, now)
         if self.direct:
             self.direct.tend(now)
-        names = tuple(name for name, _ in self._memberships)
-        if first or list(self._memberships) != before:
-            self._emit(Listening(str(self._group), self._port, names))
-        silence = now - (heard_at or self._began)
-        if silence > _RENEW_AFTER_TRAFFIC and (
-            (heard_at or -inf) > self._renewed_at or now - self._renewed_at > _RENEW_PERIOD
-        ):
-            self._renewed_at = now
-            for membership in self._memberships.values():
-                with suppress(OSError):
-                    membership.renew()
-        if heard_at is None and silence >= _NO_SENDER_AFTER - 0.1 and not self._told_silence:
-            self._told_silence = True
-            message = (
-                f"no sender heard yet on {', '.join(names) or 'any interface (none is up)'} "
-                f"(group {self._group}, UDP port {self._port}). If one is running, check its "
-                "--group, --interface and --ttl, this host's firewall, and IGMP snooping"
-            )
-            if self.direct:
-                message = (
-                    f"{self.direct.host} has not answered yet, on UDP port {self.direct.ports[0]}. "
-                    "If a sender is running there, check that it has --unicast and the same "
-                    "--key-file, and that its firewall lets that port in"
-                )
-            self._emit(Notice("no_sender", message))
+        if now >= self._complain_at:
+            self._complain_at = inf
+            if heard_at is None:
+                self._emit(Notice("no_sender", self._explain_silence()))
 
-    def _rescan(self, first: bool) -> None:
-        try:
-            found = listening_interfaces(self._group, self._interfaces)
-        except OSError:
-            return  # out of descriptors or memory; the next scan will tell
-        current = {(interface.name, interface.index): interface for interface in found}
-        for key in self._memberships.keys() - current.keys():
-            self._memberships.pop(key).socket.close()
-        problem = None
-        for key, interface in current.items():
-            try:
-                if key not in self._memberships:
-                    self._memberships[key] = Membership(
-                        self._group, self._port, interface, self._source, self._buffer_size
-                    )
-            except OSError as error:
-                problem = f"cannot listen on {interface.name}, port {self._port}: {describe(error)}"
-        if first and problem and not (self._memberships or self.direct):
-            raise UsageError(problem)
+    def _follow_interfaces(self, first: bool) -> None:
+        before, problems = self._names, self._problems
+        retry = bool(problems) and self._tick % _TICKS_A_RENEWAL == 0
+        self._stale = self._changes.happened() or self._stale or retry
+        with suppress(OSError):  # out of descriptors or memory; the next tick tries again
+            if self._stale:
+                found = listening_interfaces(self._group, self._wanted, one_way=self._one_way)
+                self._problems, self._stale = self._memberships.follow(found), False
+        if first and self._problems and not (self._names or self.direct):
+            raise UsageError(self._explain_problems())
+        if first or self._names != before:
+            self._emit(Listening(str(self._group), self._port, self._names))
+        if self._problems and not problems:
+            self._emit(Notice("not_listening", self._explain_problems()))
+
+    def _renew(self, silence: float, heard: bool, now: float) -> None:
+        early = heard and silence <= (1 + _EARLY_RENEWALS) * _TICK
+        if silence > _TICK and (early or self._tick % _TICKS_A_RENEWAL == 0):
+            _log.debug("joining the group again, after %.0f s of silence", silence)
+            # What a one-way sender sent while we stayed out could not be asked for.
+            if self._memberships.renew(may_wait=not self._one_way):
+                self._rejoin_at = now + _STAY_OUT
+
+    def _explain_problems(self) -> str:
+        cause = next(iter(self._problems.values()))
+        return f"cannot listen on {_some(list(self._problems))}, port {self._port}: {cause}"
+
+    def _explain_silence(self) -> str:
+        if self.direct:
+            return (
+                f"{self.direct.host} has not answered yet, on UDP port {self.direct.ports[0]}. "
+                "If a sender is running there, check that it has --unicast and the same "
+                "--key-file, and that its firewall lets that port in"
+            )
+        unused = []
+        with suppress(OSError):
+            found = unusable_interfaces(self._group, self._wanted)
+            unused = [f"{name} {why}" for name, why in found.items() if name not in self._names]
+        return (
+            f"no sender heard yet on {_some(self._names) or 'any interface'} "
+            f"(group {self._group}, UDP port {self._port}{'; ' * bool(unused)}{_some(unused)}). "
+            "If one is running, check its --group, --interface and --ttl, this host's firewall, "
+            "and IGMP snooping"
+        )
 
     def close(self) -> None:
         if self.direct:
             self.direct.close()
-        while self._memberships:
-            self._memberships.popitem()[1].socket.close()
+        self._memberships.close()
+        self._changes.close()

@@ -1,6 +1,7 @@
 """Sockets and their options. Linux's own options are optional extras."""
 
 import errno
+import os
 import socket
 import struct
 import sys
@@ -180,38 +181,41 @@ def _sockaddr(address: IPAddress) -> bytes:
     return start.ljust(_SOCKADDR_STORAGE, b"\0")
 
 
-class Membership:
-    """A socket that hears one group on one interface."""
+def _level(group: IPAddress) -> int:
+    return socket.IPPROTO_IP if group.version == 4 else socket.IPPROTO_IPV6
 
-    def __init__(
-        self, group: IPAddress, port: int, interface: Interface, source: IPAddress | None, size: int
-    ) -> None:
-        self._level = socket.IPPROTO_IP if group.version == 4 else socket.IPPROTO_IPV6
-        self._group = struct.pack("I0P", interface.index) + _sockaddr(group)
-        self._source = _sockaddr(source) if source else b""
-        sock = self.socket = unicast_socket(group)
-        try:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            _prepare_for_data(sock, size)
-            everything = _IP_MULTICAST_ALL if group.version == 4 else _IPV6_MULTICAST_ALL
-            _try_option(sock, self._level, everything, 0)
-            if group.version == 6 and LINUX:
-                # IPv6 does not match a membership's interface. Kernels before 5.7 refuse this.
-                with suppress(PermissionError):
-                    name = interface.name.encode(errors="surrogateescape")
-                    sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
-            sock.bind(group_address(group, port, interface))
-            self._join()
-        except OSError:
-            sock.close()
-            raise
 
-    def _join(self) -> None:
-        option = _MCAST_JOIN_SOURCE_GROUP if self._source else _MCAST_JOIN_GROUP
-        self.socket.setsockopt(self._level, option, self._group + self._source)
+def group_socket(
+    group: IPAddress, port: int, device: Interface | None, buffer_size: int
+) -> socket.socket:
+    """It hears the group once it has joined; with a `device`, only on that one."""
+    sock = unicast_socket(group)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        _prepare_for_data(sock, buffer_size)
+        everything = _IP_MULTICAST_ALL if group.version == 4 else _IPV6_MULTICAST_ALL
+        _try_option(sock, _level(group), everything, 0)
+        if device:
+            with suppress(PermissionError):  # before Linux 5.7
+                name = os.fsencode(device.name)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
+        sock.bind(group_address(group, port, device) if device else (str(group), port))
+    except OSError:
+        sock.close()
+        raise
+    return sock
 
-    def renew(self) -> None:
-        """Leave and join again. The kernel then reports it, which reminds a forgetful switch."""
-        with suppress(OSError):
-            self.socket.setsockopt(self._level, _MCAST_LEAVE_GROUP, self._group)
-        self._join()
+
+def _group_request(group: IPAddress, index: int) -> bytes:
+    return struct.pack("I0P", index) + _sockaddr(group)
+
+
+def join(sock: socket.socket, group: IPAddress, index: int, source: IPAddress | None) -> None:
+    option = _MCAST_JOIN_SOURCE_GROUP if source else _MCAST_JOIN_GROUP
+    request = _group_request(group, index) + (_sockaddr(source) if source else b"")
+    sock.setsockopt(_level(group), option, request)
+
+
+def leave(sock: socket.socket, group: IPAddress, index: int) -> None:
+    with suppress(OSError):
+        sock.setsockopt(_level(group), _MCAST_LEAVE_GROUP, _group_request(group, index))
