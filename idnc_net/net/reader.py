@@ -142,7 +142,7 @@ class BatchReader(Reader):
         header["control"] = header["name"] + _NAME
         header["vectors"] = self._vectors.ctypes.data + slots * self._vectors.strides[0]
         header["vector_count"] = 2
-        header["name_length"] = _NAME
+        self._name_lengths = header["name_length"]
         self._control_lengths = header["control_length"]
         self._lengths = self._messages["length"]
         self._pointer = ctypes.c_void_p(self._messages.ctypes.data)
@@ -155,6 +155,7 @@ class BatchReader(Reader):
 
     def read(self, sock: socket.socket, buffer_size: int) -> SocketBatch:
         assert _recvmmsg
+        self._name_lengths.fill(_NAME)  # an IPv4 socket leaves too little for an IPv6 origin
         self._control_lengths.fill(_CONTROL)
         self._extras[: self._used] = bytes(self._used)
         count = max(0, _recvmmsg(sock.fileno(), self._pointer, self._limit, 0, None))
@@ -185,7 +186,7 @@ class BatchReader(Reader):
         merged = (self._words[at - 2] == socket.IPPROTO_UDP) & (self._words[at - 1] == _UDP_GRO)
         sizes = np.maximum(1, np.where(merged, self._words[at], lengths))
         counts = np.maximum(1, (lengths + sizes - 1) // sizes)
-        owners = np.repeat(slots, counts)
+        owners = np.repeat(slots, counts.astype(np.intp))
         within = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]) * sizes[owners]
         each = np.minimum(sizes[owners], lengths[owners] - within)
         return (starts[owners] + within).astype(np.uint32), each.astype(np.uint32)
