@@ -7,7 +7,7 @@ import numpy as np
 
 from idnc_net.coding import baselines, exact, native, packet_search, vertex_search
 from idnc_net.coding.custom import CustomPolicy
-from idnc_net.coding.state import WANTS, State
+from idnc_net.coding.state import IN_FLIGHT, WANTS, State
 
 COMPILED: bool = native.AVAILABLE
 NAMES = ("mwvs", "greedy", "mwc", "mc", "mc-search", "rnd", "uncoded")
@@ -23,16 +23,24 @@ class Scheduler:
     """Chooses which packets to XOR. Get one from `make_scheduler`."""
 
     linear = False  # losses are repaired with linear combinations, and XORs serve only the rest
+    every_slot = False  # it picks also while nothing is wanted that is not in flight
 
     def __init__(self, pick: Pick) -> None:
         self._pick = pick
         self.fallbacks = 0  # picks for which an exact search ran out of budget
 
+    def new_generation(self, state: State) -> None:
+        """A generation's uncoded phase has ended in this state."""
+
+    def has_choice(self, state: State) -> bool:
+        matrix = state.matrix
+        return bool((matrix == WANTS).any() or (self.every_slot and (matrix == IN_FLIGHT).any()))
+
     def plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
         """Make up to `limit` picks without feedback, each of at most `max_packets` columns.
 
-        Each pick serves a want. The cells that it fills become IN_FLIGHT in `state`, and the wants
-        among them leave the backlog. The plan ends early when no want is left.
+        The cells that a pick fills become IN_FLIGHT in `state`, and the wants among them leave the
+        backlog. The plan ends early when no want is left, or when a user's policy idles.
         """
         if max_packets < 1:
             raise ValueError("max_packets must be at least 1")
@@ -43,13 +51,24 @@ class Scheduler:
 
     def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
         picks: list[list[int]] = []
-        while len(picks) < limit and (state.matrix == WANTS).any():
+        while len(picks) < limit and self.has_choice(state):
             packets = self._pick(state, max_packets)
             if not packets:
-                break  # only an exact search gives up
+                break  # an exact search gives up, or a user's policy idles
             state.mark_sent(packets)
+            state.slot, state.ages = state.slot + 1, state.ages + 1
             picks.append(packets)
         return picks
+
+
+class _Custom(Scheduler):
+    def __init__(self, policy: CustomPolicy) -> None:
+        super().__init__(policy)
+        self._policy = policy
+        self.every_slot = policy.every_slot
+
+    def new_generation(self, state: State) -> None:
+        self._policy.new_generation(state)
 
 
 class _Search(Scheduler):
@@ -102,7 +121,7 @@ class _Exact(Scheduler):
 def make_scheduler(
     name: str, *, norm: float = 3, seed: int = 0, realtime: bool = False
 ) -> Scheduler:
-    """The policy called `name`: one of NAMES, or `package.module:function`.
+    """The policy called `name`: one of NAMES, `./file.py:function` or `module:function`.
 
     With `realtime`, an exact search that would take long falls back to `mwvs`, and `rnc` is a name.
     """
@@ -121,11 +140,11 @@ def make_scheduler(
         return Scheduler(baselines.pick_uncoded)
     if name == "rnc":
         if not realtime:
-            raise ValueError("rnc is a bound that only idnc-sim run computes: it picks no XOR")
+            raise ValueError("rnc is a bound that only idnc-sim computes: it picks no XOR")
         scheduler = _Search(norm, greedy=False)
         scheduler.linear = True
         return scheduler
     if ":" in name:
-        return Scheduler(CustomPolicy(name))
-    names = ", ".join(WIRE_NAMES if realtime else NAMES)
-    raise ValueError(f"unknown policy {name!r}: use {names} or package.module:function")
+        return _Custom(CustomPolicy(name))
+    names = ", ".join(WIRE_NAMES)
+    raise ValueError(f"unknown policy {name!r}: use {names}, ./file.py:function or module:function")

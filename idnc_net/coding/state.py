@@ -13,6 +13,7 @@ IN_FLIGHT = 2  # sent and not yet acknowledged, or unknown: no vertex, and not h
 Cells = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 Floats = NDArray[np.float64]
+Numbers = NDArray[np.int64]
 
 
 class State:
@@ -21,12 +22,22 @@ class State:
     `matrix` has a row for each receiver and a column for each packet. `success` is each receiver's
     chance to get a transmission. `backlog` is how many packets it wants in all, which exceeds its
     row's count when the matrix is a window on a longer transfer.
+
+    Only users' policies look at the rest. `blocks` is each column's block number, and `ages` the
+    slots since it was first sent. `slot` counts the slots of the repair phase, from 1.
     """
 
-    __slots__ = ("backlog", "matrix", "success")
+    __slots__ = ("ages", "backlog", "blocks", "matrix", "slot", "success")
 
     def __init__(
-        self, matrix: ArrayLike, success: ArrayLike, backlog: ArrayLike | None = None
+        self,
+        matrix: ArrayLike,
+        success: ArrayLike,
+        backlog: ArrayLike | None = None,
+        *,
+        blocks: Numbers | None = None,
+        ages: Numbers | None = None,
+        slot: int = 1,
     ) -> None:
         cells = np.asarray(matrix)
         if cells.ndim != 2:
@@ -41,9 +52,15 @@ class State:
         self.success = _per_receiver("success", success, len(cells), 1)
         # Beyond 2**53 a float cannot count down by one.
         self.backlog = _per_receiver("backlog", backlog, len(cells), 2**53)
+        width = cells.shape[1]
+        self.blocks: Numbers = np.arange(width, dtype=np.int64) if blocks is None else blocks
+        # By default the columns were sent in order, just before the repair phase.
+        self.ages: Numbers = np.arange(width + slot - 1, slot - 1, -1) if ages is None else ages
+        self.slot = slot
 
     def copy(self) -> "State":
-        return State(self.matrix.copy(), self.success.copy(), self.backlog.copy())
+        arrays = self.matrix.copy(), self.success.copy(), self.backlog.copy()
+        return State(*arrays, blocks=self.blocks.copy(), ages=self.ages.copy(), slot=self.slot)
 
     def decoders(self, packets: Sequence[int]) -> tuple[Indices, Indices]:
         """The receivers that gain a packet from the XOR of `packets`, and what each one gains."""

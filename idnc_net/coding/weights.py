@@ -14,6 +14,12 @@ from idnc_net.coding.state import Floats, State
 MIN_SUCCESS = 1e-3
 
 
+def estimate_success(heard: Floats, sent: Floats | float) -> Floats:
+    """Each receiver's q, from its counts of packets, by Laplace's rule: never 0, even after few."""
+    success: Floats = (np.minimum(heard, sent) + 1) / (sent + 2)
+    return success
+
+
 def heaviest_weight(state: State) -> float:
     """As large as it can be while the sum over all cells stays exact in a float."""
     return 2.0 ** (53 - state.matrix.size.bit_length())

@@ -38,7 +38,7 @@ def test_a_policy_cannot_damage_the_state(plan):
 
 
 @pytest.mark.parametrize(
-    "answer", [None, 1, [], [4], [-1], [0.0], "0", [[0]], [True], itertools.count()]
+    "answer", [None, 1, [4], [-1], [0.0], "0", [[0]], [True], itertools.count()]
 )
 def test_rubbish_is_refused(plan, answer):
     with pytest.raises(ValueError, match="must return one or more packet numbers from 0 to 3"):
@@ -56,7 +56,7 @@ def test_an_exception_becomes_one_line(plan, error):
     def fail(state):
         raise error
 
-    with pytest.raises(ValueError, match=r"^policy 'mine:pick' raised \w+: two lines$"):
+    with pytest.raises(ValueError, match=r"^policy 'mine:pick' raised \w+: two lines \(.*\)$"):
         plan(fail)
 
 
