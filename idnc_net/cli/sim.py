@@ -1,143 +1,60 @@
-"""idnc-sim: the paper's slotted model, its figures, and its search step by step."""
+"""idnc-sim: what each of its commands does."""
 
 import argparse
 import dataclasses
 import io
+import itertools
 import json
 import math
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import Any
 
-from idnc_net import __version__
-from idnc_net.cli.common import EXIT_OK, Parser, argument, run_command
-from idnc_net.coding.schedulers import COMPILED, MAX_NORM, NAMES
+from idnc_net.cli.common import EXIT_OK, run_command
+from idnc_net.cli.sim_flags import FIGURE_FRAMES, PROGRAM, QUICK_FRAMES, make_parser
+from idnc_net.coding.schedulers import COMPILED
 from idnc_net.errors import UsageError, describe
-from idnc_net.sim.model import MAX_LOSS, Model
-from idnc_net.sim.slotted import run_frame
-from idnc_net.sim.stats import estimate
+from idnc_net.options.common import expand_home, refuse_with
+from idnc_net.protocol.receiver.loss_model import RecordedLoss
+from idnc_net.sim.model import Model
+from idnc_net.sim.slotted import run_frames
+from idnc_net.sim.stats import Estimate
+from idnc_net.sim.study import MEASURES, Samples, Study, entrants
+from idnc_net.sim.trace import SlotTrace
 from idnc_net.text import printable
 from idnc_net.text.units import format_duration
+from idnc_net.traces.losses import read_loss_trace
+from idnc_net.traces.writer import open_trace_file
 
-PROGRAM = "idnc-sim"
-MAX_FRAMES = 1_000_000  # hours of work already
-FIGURE_FRAMES = 80  # intervals of about 4%, in under ten minutes on two cores
-QUICK_FRAMES = 5  # enough to see the order of the curves, in under a minute
 PROGRESS_PERIOD = 5.0  # seconds between the lines of a log
+MAX_POINTS = 10_000  # a larger sweep is a mistake
 
 _NO_MATPLOTLIB = "drawing needs matplotlib: pip install matplotlib"
-_EXAMPLES = """examples:
-  idnc-sim run --loss 0.15 --loss-spread 0.15 --policy mwvs --json
-  idnc-sim figures --output figures --quick
-  idnc-sim explain matrix.csv --loss 0.2 --optimum
-"""
+_LINES = (
+    ("completion_delay", "completion delay", " slots"),
+    ("decoding_delay", "decoding delay", " slots per receiver"),
+    ("transmissions", "transmissions", ""),
+    ("mean_wait", "mean wait", " slots"),
+    ("worst_wait", "worst wait", " slots"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     def body() -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # for ± and names, in any locale
-        options = _parser().parse_args(argv)
-        options.command(options)
+        options = make_parser().parse_args(argv)
+        commands = {"run": _run, "sweep": _sweep, "figures": _figures, "explain": _explain}
+        commands[options.command](options)
         return EXIT_OK
 
     return run_command(PROGRAM, body)
-
-
-def _between(least: float, most: float, kind: type = float) -> Callable[[str], float]:
-    def parse_number(text: str) -> float:
-        try:
-            value: float = kind(text)
-        except ValueError:
-            value = math.nan
-        if not least <= value <= most:
-            noun = "a whole number" if kind is int else "a number"
-            raise UsageError(f"{text!r} is not {noun} from {least} to {most}")
-        return value
-
-    return argument(parse_number)
-
-
-def _parser() -> Parser:
-    parser = Parser(prog=PROGRAM, description=__doc__, epilog=_EXAMPLES)
-    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{run,figures,explain}")
-
-    def command(name: str, body: Callable[[argparse.Namespace], None]) -> Parser:
-        sub = commands.add_parser(name, help=body.__doc__, description=body.__doc__)
-        sub.set_defaults(command=body)
-        return sub
-
-    run = command("run", _run)
-    for flag, kind, metavar, text in (
-        ("receivers", int, "M", "receivers"),
-        ("packets", int, "N", "packets in a frame"),
-        ("loss", float, "P", "mean erasure probability"),
-        ("loss-spread", float, "S", "each receiver's is uniform in P ± S"),
-        ("loss-burst", float, "MEAN_LENGTH", "lose packets in runs, not independently"),
-        ("demand", float, "D", "mean chance that a receiver wants a packet"),
-        ("demand-spread", float, "S", "each receiver's is uniform in D ± S"),
-        ("ack-loss", float, "P", "chance that an ACK is lost"),
-        ("ack-delay", int, "SLOTS", "how late each ACK arrives"),
-    ):
-        default = getattr(Model, flag.replace("-", "_"))
-        text += "" if default is None else f" ({default:g})"
-        run.add_argument(f"--{flag}", type=kind, default=default, metavar=metavar, help=text)
-    run.add_argument(
-        "--policy", default="mwvs", help=f"{', '.join(NAMES)}, rnc or package.module:name (mwvs)"
-    )
-    run.add_argument(
-        "--frames", type=_between(1, MAX_FRAMES, int), default=300, help="frames to average (300)"
-    )
-    run.add_argument("--json", action="store_true", help="print one JSON object")
-
-    figures = command("figures", _figures)
-    figures.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
-    )
-    figures.add_argument(
-        "--quick", action="store_true", help=f"{QUICK_FRAMES} frames a point, not {FIGURE_FRAMES}"
-    )
-
-    explain = command("explain", _explain)
-    explain.add_argument(
-        "matrix", metavar="MATRIX.csv", help="a row for each receiver: 0 has, 1 wants, -1 lacks"
-    )
-    explain.add_argument(
-        "--loss",
-        type=lambda text: [_between(0, MAX_LOSS)(part) for part in text.split(",")],
-        default=[0.0],
-        metavar="P[,P...]",
-        help="erasure probability, of all receivers or of each (0)",
-    )
-    explain.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="the picture: .png, .svg or .pdf (MATRIX-graph.png)",
-    )
-    explain.add_argument(
-        "--optimum", action="store_true", help="also compare each policy with the exact optimum"
-    )
-
-    for sub in (run, explain):
-        sub.add_argument(
-            "--norm",
-            type=_between(0, MAX_NORM),
-            default=3.0,
-            help="n in the weight (wants/q)^n (3)",
-        )
-    for sub in (run, figures):
-        sub.add_argument(
-            "--seed", type=_between(0, 2**64 - 1, int), default=1, help="fixes every draw (1)"
-        )
-    return parser
 
 
 def _say(message: str) -> None:
@@ -174,64 +91,145 @@ def _progress(label: str) -> Iterator[Callable[[int, int], None]]:
         over.set()
 
 
-def _run(options: argparse.Namespace) -> None:
-    """measure one policy's completion delay"""
-    model = Model(
-        **{field.name: getattr(options, field.name) for field in dataclasses.fields(Model)}
-    )
-    outcomes = []
+@contextmanager
+def _simulating(label: str) -> Iterator[Callable[[int, int], None]]:
     # What a user's policy prints must not end up in the JSON.
-    with redirect_stdout(sys.stderr), _progress("frames") as progress:
+    with redirect_stdout(sys.stderr), _progress(label) as progress:
+        try:
+            yield progress
+        except ValueError as error:  # a policy failed, or an exact search ran out of budget
+            raise UsageError(str(error)) from None
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    """Those of the model that were given. Several loss traces tell the number of receivers."""
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Model)}
+    if paths := options.loss_trace:
+        drawn = {name: given[name] for name in ("loss", "loss_spread", "loss_burst")}
+        refuse_with("--loss-trace", "that says what is lost", **drawn)
+        if paths[1:] and given["receivers"] is None:
+            given["receivers"] = [len(paths)] if options.command == "sweep" else len(paths)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _losses(paths: list[str] | None, receivers: int) -> list[RecordedLoss]:
+    if not paths:
+        return []
+    if len(paths) == 1:
+        if receivers > 1 and "{host}" not in paths[0]:
+            _say("with one loss trace all receivers lose the same packets, so nothing codes")
+        paths = [paths[0].replace("{host}", f"r{n}") for n in range(1, receivers + 1)]
+    if len(paths) != receivers:
+        raise UsageError(f"there are {len(paths)} loss traces, but {receivers} receivers")
+    traces = {path: read_loss_trace(expand_home(path)) for path in dict.fromkeys(paths)}
+    for path, trace in traces.items():
+        if trace.share == 1:
+            raise UsageError(f"{path} loses every packet, so no frame would end")
+    return [traces[path] for path in paths]
+
+
+def _with_margin(value: Estimate, unit: str = "") -> str:
+    if math.isnan(value.mean):
+        return "none"
+    return f"{value.mean:.2f}{unit}" + f" ± {value.margin:.2f}" * math.isfinite(value.margin)
+
+
+def _run(options: argparse.Namespace) -> None:
+    model, samples = Model(**_settings(options)), Samples()
+    losses = _losses(options.loss_trace, model.receivers)
+    with _writing(options.trace), ExitStack() as stack:
+        trace = None
+        if options.trace is not None:
+            file = stack.enter_context(open_trace_file(expand_home(options.trace)))
+            trace = SlotTrace(file, model.receivers)
+        progress = stack.enter_context(_simulating("frames"))
         progress(0, options.frames)
-        for index in range(options.frames):
-            try:
-                outcomes.append(run_frame(model, options.policy, options.norm, options.seed, index))
-            except ValueError as error:
-                raise UsageError(str(error)) from None
-            progress(index + 1, options.frames)
-    completion, decoding, sent = map(estimate, zip(*outcomes, strict=True))
-    bounded = math.isfinite(completion.margin)
-    if options.json:
-        interval = [completion.mean - completion.margin, completion.mean + completion.margin]
-        report = dataclasses.asdict(model)
-        report |= {key: getattr(options, key) for key in ("policy", "norm", "frames", "seed")}
-        report |= {
-            "mean_completion_delay": completion.mean,
-            "completion_delay_ci95": interval if bounded else None,
-            "mean_decoding_delay": decoding.mean,
-            "mean_transmissions": sent.mean,
-        }
-        print(json.dumps(report))
-    else:
-        margin = f" ± {completion.margin:.2f} (95%)" if bounded else ""
-        print(f"completion delay  {completion.mean:.2f} slots{margin}")
-        print(f"decoding delay    {decoding.mean:.2f} slots per receiver")
-        print(f"transmissions     {sent.mean:.2f}")
+        settings = model, options.policy, options.norm, options.seed, range(options.frames)
+        for done, outcome in enumerate(run_frames(*settings, losses, trace), 1):
+            samples.add(outcome)
+            progress(done, options.frames)
+    if not options.json:
+        for measure, name, unit in _LINES:
+            text = _with_margin(samples.mean(measure), unit)
+            print(f"{name:<18}{text}{' (95%)' * ('±' in text)}")
+        return
+    report = dataclasses.asdict(model)
+    report |= {k: getattr(options, k) for k in ("policy", "norm", "frames", "seed", "loss_trace")}
+    if losses:
+        report["loss"] = sum(trace.share for trace in losses) / len(losses)
+    for measure in MEASURES:
+        mean, margin = samples.mean(measure)
+        key = measure if measure.endswith("_wait") else f"mean_{measure}"
+        report[key] = None if math.isnan(mean) else mean
+        report[f"{measure}_ci95"] = [mean - margin, mean + margin] if margin < math.inf else None
+    print(json.dumps(report))
+
+
+def _sweep(options: argparse.Namespace) -> None:
+    lists = _settings(options)
+    if math.prod(map(len, lists.values())) > MAX_POINTS:
+        raise UsageError(f"the lists make more than {MAX_POINTS:,} combinations")
+    points = itertools.product(*lists.values())
+    models = [Model(**dict(zip(lists, values, strict=True))) for values in points]
+    losses = _losses(options.loss_trace, max(model.receivers for model in models))
+    players = entrants(options.policy, options.norm)
+    study = Study(models, players, options.frames, options.seed, losses)
+    drawing = find_spec("matplotlib") is not None
+    if not drawing:
+        if options.format:
+            raise UsageError(_NO_MATPLOTLIB)
+        _say(f"there will be only tables, because {_NO_MATPLOTLIB}")
+    with _writing(options.output):
+        _make_folder(options.output)
+    with _simulating("frames") as progress:
+        study.run(progress)
+    with _writing(options.output):
+        study.write_tables(options.output)
+        if drawing:
+            from idnc_net.sim.study_plots import draw_measures, draw_waits
+
+            draw_measures(study, options.output / f"summary.{options.format or 'png'}")
+            draw_waits(study, options.output / f"waits.{options.format or 'png'}")
+    _print_study(study)
+    _say(f"wrote the tables{' and figures' * drawing} to {options.output}")
+
+
+def _print_study(study: Study) -> None:
+    first, varied = study.entrants[0], study.varied
+    rows = [[*varied, "policy", "completion delay", f"above {first.label}", "mean wait"]]
+    for (model, entrant), samples in study.samples.items():
+        above = samples.above(study.samples[model, first], "completion_delay")
+        rows.append(
+            [
+                *(f"{getattr(model, name):g}" for name in varied),
+                entrant.label,
+                _with_margin(samples.mean("completion_delay")),
+                "" if entrant is first else _with_margin(above),
+                _with_margin(samples.mean("mean_wait")),
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(printable("  ".join(map(str.rjust, row, widths))))
 
 
 def _figures(options: argparse.Namespace) -> None:
-    """reproduce the paper's figures, claims and theorems"""
     if not find_spec("matplotlib"):
         raise UsageError(_NO_MATPLOTLIB)
     from idnc_net.sim.figures import reproduce
 
     frames = QUICK_FRAMES if options.quick else FIGURE_FRAMES
     with _writing(options.output):
-        options.output.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=options.output).close()  # fail now, not after minutes of work
+        _make_folder(options.output)
         if not COMPILED:
             _say("the compiled modules are not built, so this will take many times longer")
         _say(f"simulating {frames} frames at each point")
-        with _progress("figures") as progress:
-            try:
-                reproduce(options.output, frames, options.seed, progress)
-            except ValueError as error:  # an exact search ran out of budget
-                raise UsageError(str(error)) from None
+        with _simulating("figures") as progress:
+            reproduce(options.output, frames, options.seed, progress)
     _say(f"wrote the figures and their tables to {options.output}")
 
 
 def _explain(options: argparse.Namespace) -> None:
-    """draw a feedback matrix's graph and show the vertex search step by step"""
     from idnc_net.sim.explain import Explanation
     from idnc_net.sim.matrix_file import read_matrix
 
@@ -252,8 +250,13 @@ def _explain(options: argparse.Namespace) -> None:
     _say(f"drew the graph in {picture}" if drawing else _NO_MATPLOTLIB)
 
 
+def _make_folder(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=folder).close()  # fail now, not after minutes of work
+
+
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _writing(path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -1,6 +1,5 @@
 """Reproduces the paper: its eight figures, its claims, the optimum and the theorems."""
 
-import csv
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from idnc_net.sim.slotted import run_frame
 from idnc_net.sim.stats import Estimate, estimate, excess
 from idnc_net.sim.sweeps import CLAIMS, FIGURES, SPREAD, SWEEPS, Curve, Sweep
 from idnc_net.sim.workers import Progress, run_jobs
+from idnc_net.text.tables import to_csv
 
 GRAPHS_PER_FRAME = 50  # a theorem's sample costs far less than a frame at every point
 
@@ -133,9 +133,4 @@ def _interval(name: str, value: Estimate) -> dict[str, object]:
 
 
 def _write_csv(path: Path, rows: Iterable[dict[str, object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        for number, row in enumerate(rows):
-            if number == 0:
-                writer.writerow(row)
-            writer.writerow(round(v, 3) if isinstance(v, float) else v for v in row.values())
+    path.write_text(to_csv(rows, decimals=3), encoding="utf-8")

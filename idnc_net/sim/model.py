@@ -1,12 +1,15 @@
 """The paper's system model: frames, erasure channels and demands, all drawn from one seed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from idnc_net.coding.state import HAS, LACKS, WANTS, Cells, Floats, State
+from idnc_net.coding.weights import estimate_success
 from idnc_net.errors import UsageError
+from idnc_net.protocol.receiver.loss_model import RecordedLoss
 
 MAX_LOSS = 0.99  # at 1 a frame would never complete
 MAX_CELLS = 4_000_000  # the portable searches hold several floats for each cell
@@ -27,6 +30,7 @@ class Model:
     loss_burst: float | None = None
     ack_loss: float = 0.0
     ack_delay: int = 0
+    report_every: int = 1
 
     def __post_init__(self) -> None:
         _check("--receivers", self.receivers, 1, MAX_CELLS)
@@ -38,6 +42,7 @@ class Model:
             _check("--loss-burst", self.loss_burst, 1, MAX_SLOTS)
         _check("--ack-loss", self.ack_loss, 0, MAX_LOSS)
         _check("--ack-delay", self.ack_delay, 0, MAX_SLOTS)
+        _check("--report-every", self.report_every, 1, MAX_SLOTS)
 
 
 def _check(flag: str, value: float, least: float, most: float) -> None:
@@ -68,19 +73,48 @@ def receptions(loss: Floats, burst: float | None, random: np.random.Generator) -
         chance = np.where(received, after_success, after_loss)
 
 
-class Frame:
-    """One frame after its uncoded phase. Nothing in it depends on the policy."""
+class Replay:
+    """Recorded losses, one trace for each receiver, which go on from frame to frame.
 
-    def __init__(self, model: Model, seed: int, index: int) -> None:
+    Nobody knows q here, so it is estimated from the packets so far, as a real sender does.
+    """
+
+    def __init__(self, traces: Sequence[RecordedLoss]) -> None:
+        self._traces = traces
+        self._heard = np.zeros(len(traces))
+        self._sent = 0
+
+    def receptions(self) -> Iterator[Cells]:
+        for number in count(self._sent):
+            received = np.array([not trace.lost(number) for trace in self._traces])
+            self._heard += received
+            self._sent += 1
+            yield received
+
+    def success(self) -> Floats:
+        return estimate_success(self._heard, self._sent)
+
+
+class Frame:
+    """One frame after its uncoded phase. Only a replay makes it depend on the policy."""
+
+    def __init__(self, model: Model, seed: int, index: int, replay: Replay | None = None) -> None:
         # Separate streams, so that changing the demand or the feedback keeps the erasures.
         channel, demands, feedback, policy = np.random.default_rng([seed, index]).spawn(4)
-        count = model.receivers
-        loss = model.loss + model.loss_spread * channel.uniform(-1, 1, count)
+        rows = model.receivers
+        loss = model.loss + model.loss_spread * channel.uniform(-1, 1, rows)
         loss = loss.clip(0, MAX_LOSS)
-        demand = model.demand + model.demand_spread * demands.uniform(-1, 1, count)
-        self.receptions = receptions(loss, model.loss_burst, channel)
-        self.ack_receptions = receptions(np.full(count, model.ack_loss), None, feedback)
+        demand = model.demand + model.demand_spread * demands.uniform(-1, 1, rows)
+        drawn = receptions(loss, model.loss_burst, channel)
+        self.receptions = replay.receptions() if replay else drawn
+        self.idle_slots_pass = not replay  # a loss trace has an entry for each packet, not slot
+        self.ack_receptions = receptions(np.full(rows, model.ack_loss), None, feedback)
         self.policy_seed = int(policy.integers(2**63))
         received = np.column_stack([next(self.receptions) for _ in range(model.packets)])
         wanted = demands.random(received.shape) < demand[:, None]
-        self.state = State(np.where(received, HAS, np.where(wanted, WANTS, LACKS)), 1 - loss)
+        self.wanted: Cells = wanted
+        self.state = State(
+            np.where(received, HAS, np.where(wanted, WANTS, LACKS)),
+            replay.success() if replay else 1 - loss,
+            blocks=np.arange(model.packets, dtype=np.int64) + index * model.packets,
+        )

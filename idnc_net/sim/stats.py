@@ -29,9 +29,11 @@ def student_t(freedom: int) -> float:
 
 
 def estimate(samples: ArrayLike) -> Estimate:
+    """NaN stands for a sample that has no value, such as the wait in a frame without losses."""
     values = np.asarray(samples, dtype=np.float64)
+    values = values[~np.isnan(values)]
     if len(values) < 2:
-        return Estimate(float(values.mean()), math.inf)
+        return Estimate(values.item() if len(values) else math.nan, math.inf)
     error = float(values.std(ddof=1)) / math.sqrt(len(values))
     return Estimate(float(values.mean()), student_t(len(values) - 1) * error)
 

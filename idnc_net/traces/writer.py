@@ -13,6 +13,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from typing import BinaryIO
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.events import Event, Notice
@@ -32,8 +33,10 @@ _LINE_START = b'{"time":'
 _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
-def trace_line(when: float, event: str, fields: dict[str, Field]) -> bytes:
-    return _encode({"time": round(when, 6), "event": event, **fields}).encode() + b"\n"
+def trace_line(when: float, host: str, event: str, fields: dict[str, Field]) -> bytes:
+    return (
+        _encode({"time": round(when, 6), "host": host, "event": event, **fields}).encode() + b"\n"
+    )
 
 
 def create_trace_file(path: str | os.PathLike[str]) -> int | None:
@@ -57,6 +60,12 @@ def create_trace_file(path: str | os.PathLike[str]) -> int | None:
     return descriptor
 
 
+def open_trace_file(path: str | os.PathLike[str]) -> BinaryIO:
+    """For programs that may wait for the file, and so leave nothing out."""
+    descriptor = create_trace_file(path)
+    return open(path if descriptor is None else descriptor, "wb")
+
+
 def _is_trace(path: str | os.PathLike[str]) -> bool:
     with open(path, "rb") as file:
         return file.read(len(_LINE_START)) in (b"", _LINE_START)
@@ -65,8 +74,10 @@ def _is_trace(path: str | os.PathLike[str]) -> bool:
 class TraceWriter:
     """A `Tracer` for machines whose `now` is `time.monotonic()`. The file has Unix times."""
 
-    def __init__(self, path: str | os.PathLike[str], warn: Callable[[str], None]) -> None:
-        self._path = path
+    def __init__(
+        self, path: str | os.PathLike[str], host: str, warn: Callable[[str], None]
+    ) -> None:
+        self._path, self._host = path, host
         self._warn = warn
         self._descriptor = create_trace_file(path)
         self._to_unix_time = time.time() - time.monotonic()
@@ -86,14 +97,15 @@ class TraceWriter:
             self._skipped += 1
             return
         self._mark_skipped(now)
-        self._queue(trace_line(now + self._to_unix_time, event, fields))
+        self._queue(now, event, fields)
 
     def _mark_skipped(self, now: float) -> None:
         if self._skipped:
-            self._queue(trace_line(now + self._to_unix_time, "skipped", {"events": self._skipped}))
+            self._queue(now, "skipped", {"events": self._skipped})
             self._skipped_in_all, self._skipped = self._skipped_in_all + self._skipped, 0
 
-    def _queue(self, line: bytes) -> None:
+    def _queue(self, now: float, event: str, fields: dict[str, Field]) -> None:
+        line = trace_line(now + self._to_unix_time, self._host, event, fields)
         self._queued_bytes += len(line)
         self._lines.append(line)
         if not self._wake.is_set():
@@ -145,6 +157,7 @@ def tracing(
     if path is None:
         yield None
         return
-    with closing(TraceWriter(path, lambda text: emit(Notice("trace_incomplete", text)))) as writer:
-        writer.record(time.monotonic(), "start", role=role, name=name)
+    writer = TraceWriter(path, name, lambda text: emit(Notice("trace_incomplete", text)))
+    with closing(writer):
+        writer.record(time.monotonic(), "start", role=role)
         yield writer

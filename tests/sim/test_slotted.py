@@ -67,16 +67,24 @@ def scripted(matrix, slots, ack_delay=0):
     frame = Frame(Model(len(matrix), len(matrix[0])), 1, 0)
     frame.state = State(matrix, np.ones(len(matrix)))
     frame.receptions = iter(np.array(slots, dtype=bool))
-    return slotted._recover(frame, make_scheduler("uncoded"), ack_delay)
+    model = Model(ack_delay=ack_delay)
+    return slotted.recover(frame, make_scheduler("uncoded"), model)
 
 
 def test_decoding_delay_counts_useless_receptions_while_waiting():
     # The second receiver hears packet 0 once in vain. The first is done before packet 1.
-    assert scripted([[1, 0], [0, 1]], [[0, 1], [1, 0], [1, 1]]) == (3, 0.5, 3)
+    assert scripted([[1, 0], [0, 1]], [[0, 1], [1, 0], [1, 1]])[:3] == (3, 0.5, 3)
+
+
+def test_a_wait_runs_from_a_packets_first_transmission_to_its_decoding():
+    # Packets 0 and 1 are sent in slots -1 and 0, and decoded in slots 2 and 3.
+    assert scripted([[1, 0], [0, 1]], [[0, 1], [1, 0], [1, 1]]).waits.tolist() == [3, 3]
+    outcome = scripted([[1, 0, 1]], [[1], [1]])
+    assert (outcome.mean_wait, outcome.worst_wait) == (2.5, 3)
 
 
 def test_a_late_ack_idles_the_sender_and_repeats_nothing():
-    assert scripted([[1]], [[0], [1], [1], [1]], ack_delay=2) == (4, 0, 2)
+    assert scripted([[1]], [[0], [1], [1], [1]], ack_delay=2)[:3] == (4, 0, 2)
 
 
 @pytest.mark.parametrize("fault", [{"ack_loss": 0.6}, {"ack_delay": 4}])

@@ -18,8 +18,9 @@ def test_events_become_json_lines_with_unix_times(tmp_path):
         with tracing(path, "sender", "a\nname", notices.append) as tracer:
             tracer.record(time.monotonic(), "sent", seq=7, blocks=[1, 2])
     start, sent = map(json.loads, path.read_text().splitlines())
-    assert (start["event"], start["role"], start["name"]) == ("start", "sender", "a\nname")
+    assert (start["event"], start["role"], start["host"]) == ("start", "sender", "a\nname")
     assert sent.pop("time") == pytest.approx(time.time(), abs=60)
+    assert sent.pop("host") == "a\nname"
     assert (sent, notices) == ({"event": "sent", "seq": 7, "blocks": [1, 2]}, [])
 
 
