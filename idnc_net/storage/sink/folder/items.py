@@ -88,8 +88,9 @@ class Item:
         local = (present.mode or 0) & SPECIAL_BITS
         bits, owner, xattrs = local, None, None
         if traits := self.traits:
-            owner = traits.uid, traits.gid
-            bits = traits.bits if trusted else traits.bits & ~SETS_ID | local & SETS_ID
+            if traits.uid is not None and traits.gid is not None:
+                owner = traits.uid, traits.gid
+            bits = traits.bits if trusted and owner else traits.bits & ~SETS_ID | local & SETS_ID
             if traits.xattrs is not None:
                 xattrs = dict(traits.xattrs)
                 if not trusted:
@@ -98,7 +99,7 @@ class Item:
                         for name, value in (present.xattrs or {}).items()
                         if name.startswith(_PRIVILEGED_XATTRS)
                     }
-        if not self.is_folder and not (traits and trusted):
+        if not self.is_folder and not (owner and trusted):
             # A local program's powers do not extend to the users that a sender lets run it.
             same_users = (present.mode or 0) & MODE_MASK == self.mode
             if not same_users or owner not in (None, present.owner):
