@@ -7,6 +7,7 @@ import inspect
 import io
 import json
 import re
+from importlib.util import find_spec
 
 import idnc_net
 from idnc_net.coding import schedulers, state
@@ -14,6 +15,8 @@ from idnc_net.options import ReceiveOptions, SendOptions
 from idnc_net.testbed import lan, process, results, scenario
 
 COMMANDS = ("send", "recv", "sim run", "sim figures", "sim explain", "testbed run", "testbed clean")
+if find_spec("idnc_net.cli.key"):
+    COMMANDS += ("key new", "key show")
 
 
 def parameters(function):

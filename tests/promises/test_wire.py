@@ -1,12 +1,16 @@
-"""Each release sends to and receives from the first, in mixed groups, with no flag."""
+"""Each release sends to and receives from the others, in mixed groups, with no flag."""
 
 import os
 import signal
+from pathlib import Path
 from random import Random
 
 import pytest
 
-AGES = ("old", "new")
+from tests.promises.conftest import AGES, RELEASES
+
+SINCE_SECOND = AGES[1:]
+PAIRS = [("first", "new"), ("second", "new"), ("new", "first"), ("new", "second")]
 KEYS = {
     "text": "  c2hhcmVkIGJ5IGFsbCB0aGUgaG9zdHMg\r\nb2YgdGhpcyB0ZXN0\r\n".encode("utf-16"),
     "binary": bytes(range(8, 72)),
@@ -41,6 +45,10 @@ def snapshot(root):
     return {path.relative_to(root): entry(path) for path in (root, *root.rglob("*"))}
 
 
+def copies_of(data, lo, name):
+    return sum(path.read_bytes() == data for path in lo.folder.glob(f"[0-9]/{name}"))
+
+
 @pytest.fixture
 def deliver(lo, wrappers):
     """Receiver N writes to the folder N. Returns each one's `completed` event."""
@@ -64,23 +72,27 @@ def deliver(lo, wrappers):
     return run
 
 
-def test_the_old_release_runs_only_its_own_code(python, release):
+@pytest.mark.parametrize(
+    ("age", "module"), [("first", "protocol/doctor.py"), ("second", "protocol/sender/census.py")]
+)
+def test_a_release_runs_only_its_own_code(python, release, age, module):
     script = """
 import sys, idnc_net.cli.send, idnc_net.cli.recv, idnc_net.sending, idnc_net.receiving
 print(*(m.__file__ for name, m in sys.modules.items() if name.startswith("idnc_net")), sep="\\n")
 """
-    files = python("old", "-c", script).splitlines()
-    assert f"{release}/idnc_net/protocol/doctor.py" in files
-    assert all(file.startswith(f"{release}/") for file in files)
-    assert str(release) not in python("new", "-c", script)
+    files = python(age, "-c", script).splitlines()
+    assert f"{release[age]}/idnc_net/{module}" in files
+    assert all(file.startswith(f"{release[age]}/") for file in files)
+    assert str(release[age]) not in python("new", "-c", script)
 
 
 @pytest.mark.parametrize(
     ("sender", "receivers", "flags"),
     [
-        ("old", ["new"], []),
-        ("new", ["old"], []),
-        ("new", AGES, []),
+        ("first", ["new"], []),
+        ("new", ["first"], []),
+        ("new", ["second"], []),
+        ("second", AGES, ["--scheduler", "rnc"]),
         ("new", AGES, ["--scheduler", "uncoded", "--block-size", 700]),
         ("new", AGES, ["--scheduler", "rnc", "--unicast"]),
     ],
@@ -96,15 +108,14 @@ def test_a_file(lo, deliver, sender, receivers, flags):
 def test_a_folder(lo, deliver, sender):
     make_folder(lo.folder / "tree")
     deliver(sender, "tree")
-    for number in "01":
+    for number in "012":
         assert snapshot(lo.folder / number / "tree") == snapshot(lo.folder / "tree")
 
 
-@pytest.mark.parametrize("sender", AGES)
-def test_a_subset(lo, wrappers, sender):
+@pytest.mark.parametrize(("sender", "age"), PAIRS)
+def test_a_subset(lo, wrappers, sender, age):
     make_folder(lo.folder / "tree")
-    other = wrappers["old" if sender == "new" else "new"]
-    receiver = lo.recv("--once", "--only", "1?.txt", wrapper=other)
+    receiver = lo.recv("--once", "--only", "1?.txt", wrapper=wrappers[age])
     assert lo.send("tree", wrapper=wrappers[sender]).wait() == receiver.wait() == 0
     copies = {path.name: path.read_text() for path in (lo.folder / "received").rglob("*.*")}
     assert copies == {f"{number}.txt": f"file {number}\n" * number for number in range(10, 20)}
@@ -115,22 +126,23 @@ def test_a_stream(lo, deliver, sender):
     (lo.folder / "input").write_bytes(data := mixed_data(2_000_000))
     with open(lo.folder / "input", "rb") as stdin:
         deliver(sender, "-", "--name", "stream", stdin=stdin)
-    assert [(lo.folder / number / "stream").read_bytes() == data for number in "01"] == [True] * 2
+    assert copies_of(data, lo, "stream") == len(AGES)
 
 
-@pytest.mark.parametrize(("sender", "key"), [("old", "text"), ("new", "binary")])
+@pytest.mark.parametrize(("sender", "key"), [("first", "text"), ("new", "binary")])
 def test_with_a_key_file_of_the_first_release(lo, deliver, sender, key):
     (lo.folder / "key").touch(mode=0o600)
     (lo.folder / "key").write_bytes(KEYS[key])
     (lo.folder / "file").write_bytes(data := mixed_data(600_000))
     deliver(sender, "file", both=["--key-file", "key"])
-    assert [(lo.folder / number / "file").read_bytes() == data for number in "01"] == [True] * 2
+    assert copies_of(data, lo, "file") == len(AGES)
 
 
 @pytest.mark.parametrize("sender", AGES)
 def test_an_update_takes_only_what_changed_and_deletes_nothing(lo, deliver, sender):
     data = Random(1).randbytes(4_000_000)
-    for folder, content in (("tree", data), ("0/tree", b"x" + data[1:]), ("1/tree", data[:-1])):
+    olds = {"0/tree": b"x" + data[1:], "1/tree": b"y" + data[1:], "2/tree": data[:-1]}
+    for folder, content in {"tree": data, **olds}.items():
         (lo.folder / folder).mkdir(parents=True)
         (lo.folder / folder / "file").write_bytes(content)
         if folder != "tree":
@@ -141,37 +153,100 @@ def test_an_update_takes_only_what_changed_and_deletes_nothing(lo, deliver, send
         assert 0 < completed["received_bytes"] < len(data) / 4
 
 
-def test_an_old_receiver_takes_a_signed_transfer_into_a_pipe(lo, python, wrappers):
+def test_old_receivers_take_a_signed_transfer_into_a_pipe(lo, python, wrappers):
     python("new", "-m", "idnc_net.cli.key", "new", "--signing", "signer")
     (lo.folder / "file").write_bytes(data := mixed_data(1_500_000))
-    with open(lo.folder / "piped", "wb") as stdout:
-        receiver = lo.recv("--to", "-", wrapper=wrappers["old"], stdout=stdout)
-    assert lo.send("file", "--sign", "signer", "--receivers", 1).wait() == receiver.wait() == 0
-    assert (lo.folder / "piped").read_bytes() == data
+    receivers = []
+    for age, flags in (("first", []), ("second", ["--trust", "signer.pub"])):
+        with open(lo.folder / age, "wb") as stdout:
+            receivers.append(lo.recv("--to", "-", *flags, wrapper=wrappers[age], stdout=stdout))
+    sender = lo.send("file", "--sign", "signer", "--receivers", 2)
+    assert [command.wait() for command in (sender, *receivers)] == [0, 0, 0]
+    assert [(lo.folder / age).read_bytes() == data for age in RELEASES] == [True] * 2
 
 
-def test_an_old_receiver_joins_a_transfer_that_is_under_way(lo, wrappers):
+def test_old_receivers_join_a_transfer_that_is_under_way(lo, wrappers):
     (lo.folder / "file").write_bytes(data := Random(0).randbytes(2_000_000))
-    first = lo.recv("--once", "--output", "0")
-    sender = lo.send("file", "--receivers", 1, "--rate", "10M")
-    first.until("started")
-    first.process.send_signal(signal.SIGSTOP)  # keeps the sender there, however slow the start
-    late = lo.recv("--once", "--output", "1", wrapper=wrappers["old"])
-    late.until("started")
-    first.process.send_signal(signal.SIGCONT)
-    assert [command.wait() for command in (sender, first, late)] == [0, 0, 0]
-    assert [(lo.folder / number / "file").read_bytes() == data for number in "01"] == [True] * 2
+    early = lo.recv("--once", "--output", "0")
+    sender = lo.send("file", "--receivers", 1, "--rate", "20M")
+    early.until("started")
+    early.process.send_signal(signal.SIGSTOP)  # keeps the sender there, however slow the start
+    late = [
+        lo.recv("--once", "--output", n, wrapper=wrappers[a]) for n, a in enumerate(RELEASES, 1)
+    ]
+    for receiver in late:
+        receiver.until("started")
+    early.process.send_signal(signal.SIGCONT)
+    assert [command.wait() for command in (sender, early, *late)] == [0] * 4
+    assert copies_of(data, lo, "file") == 3
 
 
-def test_an_old_receiver_that_comes_late_follows_a_watched_folder(lo, wrappers):
+@pytest.mark.parametrize("age", AGES)
+def test_receivers_that_come_late_follow_a_watched_folder(lo, wrappers, age):
     make_folder(lo.folder / "tree")
-    first = lo.recv("--output", "0")
-    sender = lo.send("--watch", "tree")
-    first.until("completed")
-    late = lo.recv("--output", "1", wrapper=wrappers["old"])
-    late.until("completed")
+    receivers = [lo.recv("--output", "new")]
+    sender = lo.send("--watch", "tree", wrapper=wrappers[age])
+    receivers[0].until("completed")
+    late = RELEASES if age == "new" else ()
+    receivers += [lo.recv("--output", old, wrapper=wrappers[old]) for old in late]
+    for receiver in receivers:
+        receiver.until("completed")
     (lo.folder / "tree/added").write_text("later")
-    for number in "01":
-        lo.eventually((lo.folder / number / "tree/added").exists)
-        assert (lo.folder / number / "tree/added").read_text() == "later"
-    assert [command.stop(signal.SIGTERM) for command in (sender, first, late)] == [0, 0, 0]
+    for output in ("new", *late):
+        lo.eventually((lo.folder / output / "tree/added").exists)
+        assert (lo.folder / output / "tree/added").read_text() == "later"
+    assert {command.stop(signal.SIGTERM) for command in (sender, *receivers)} == {0}
+
+
+@pytest.mark.parametrize("sender", SINCE_SECOND)
+def test_a_signed_mirror_with_a_key(lo, python, wrappers, sender):
+    """The second release made the keys. The annex says what to keep, and what to delete."""
+    for arguments in (["key"], ["--signing", "signer"]):
+        python("second", "-m", "idnc_net.cli.key", "new", *arguments)
+    make_folder(lo.folder / "tree")
+    os.link(lo.folder / "tree/large.bin", lo.folder / "tree/twin")
+    (lo.folder / "tree/outside").symlink_to("/nowhere")
+    flags = "--once", "--key-file", "key", "--trust", "signer.pub", "--archive", "--delete"
+    receivers = []
+    for age in SINCE_SECOND:
+        (lo.folder / age / "tree").mkdir(parents=True)
+        for name in ("surplus", "kept.log"):
+            (lo.folder / age / "tree" / name).write_text("mine")
+        receivers.append(lo.recv(*flags, "--output", age, wrapper=wrappers[age]))
+    flags = "--key-file", "key", "--sign", "signer", "--exclude", "*.log", "--receivers", 2
+    send = lo.send("tree", *flags, wrapper=wrappers[sender])
+    assert [command.wait() for command in (send, *receivers)] == [0, 0, 0]
+    (signer,) = {receiver.until("completed")["signer"] for receiver in receivers}
+    assert signer in python("second", "-m", "idnc_net.cli.key", "show", "signer.pub")
+    for age in SINCE_SECOND:
+        copy = snapshot(lo.folder / age / "tree")
+        assert copy.pop(Path("kept.log"))[2] == b"mine"
+        assert copy == snapshot(lo.folder / "tree")
+        assert (lo.folder / age / "tree/twin").samefile(lo.folder / age / "tree/large.bin")
+
+
+@pytest.mark.parametrize(("sender", "path"), [("second", "file"), ("new", "file"), ("new", "-")])
+def test_one_way(lo, wrappers, sender, path):
+    (lo.folder / "file").write_bytes(data := mixed_data(1_000_000))
+    flags = "--one-way", "--once", "--loss", 0.05, "--output"
+    receivers = [lo.recv(*flags, n, wrapper=wrappers[age]) for n, age in enumerate(SINCE_SECOND)]
+    flags = "--one-way", "--rate", "40M", "--expect-loss", 0.1, "--name", "file"
+    with open(lo.folder / "file", "rb") as stdin:
+        send = lo.send(path, *flags, wrapper=wrappers[sender], stdin=stdin)
+    assert [command.wait() for command in (send, *receivers)] == [0, 0, 0]
+    assert copies_of(data, lo, "file") == 2
+
+
+@pytest.mark.parametrize("sender", SINCE_SECOND)
+def test_unicast_to_the_hosts_of_a_list(lo, wrappers, sender):
+    (lo.folder / "file").write_bytes(data := mixed_data(600_000))
+    (lo.folder / "hosts").write_bytes("# room 4\r\nPC0.example.\r\n\r\npc1 # end".encode("utf-16"))
+    flags = "--once", "--loss", 0.05, "--group", "239.1.1.2", "--sender", "127.0.0.1"
+    receivers = [
+        lo.recv(*flags, "--name", f"pc{number}", "--output", number, wrapper=wrappers[age])
+        for number, age in enumerate(SINCE_SECOND)
+    ]
+    send = lo.send("file", "--unicast", "--hosts", "hosts", wrapper=wrappers[sender])
+    assert [command.wait() for command in (send, *receivers)] == [0, 0, 0]
+    assert [status["unicast"] for status in send.until("summary")["receivers"]] == [True] * 2
+    assert copies_of(data, lo, "file") == 2
