@@ -156,7 +156,7 @@ def from_address(source: str) -> Control:
     return ((socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, struct.pack("16s4x", address.packed)),)
 
 
-def _prepare_for_data(sock: socket.socket, buffer_size: int) -> None:
+def prepare_for_data(sock: socket.socket, buffer_size: int) -> None:
     _grow(sock, SO_RCVBUFFORCE, socket.SO_RCVBUF, buffer_size // 2)  # the kernel doubles it
     _try_option(sock, socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     _try_option(sock, socket.SOL_SOCKET, SO_RXQ_OVFL, 1)
@@ -167,7 +167,7 @@ def connected_socket(sender: Address, buffer_size: int, dscp: int) -> socket.soc
     sock = unicast_socket(ip_address(sender[0]))
     try:
         mark(sock, dscp)
-        _prepare_for_data(sock, buffer_size)
+        prepare_for_data(sock, buffer_size)
         sock.connect(sender)
     except OSError:
         sock.close()
@@ -192,7 +192,7 @@ def group_socket(
     sock = unicast_socket(group)
     try:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        _prepare_for_data(sock, buffer_size)
+        prepare_for_data(sock, buffer_size)
         everything = _IP_MULTICAST_ALL if group.version == 4 else _IPV6_MULTICAST_ALL
         _try_option(sock, _level(group), everything, 0)
         if device:
