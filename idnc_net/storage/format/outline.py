@@ -38,6 +38,7 @@ class Outline:
     signer: bytes | None  # a public key
     annex_size: int  # the body of the record after this one, which only some receivers want
     footprint: bytes = b""  # lets a receiver on the sender's host know the source
+    specials_digest: bytes = b""  # of the annex's special files, for the version's id
 
     @cached_property
     def files(self) -> list[Entry]:
@@ -83,7 +84,7 @@ def compress_rows(rows: bytes) -> bytes:
 def pack(outline: Outline) -> bytes:
     packed = compress_rows(manifest.pack_rows(outline.entries))
     fields = outline.chunk_size, outline.created_ns, outline.nonce, outline.signer, packed
-    optional = [outline.footprint] if outline.footprint else []
+    optional = outline.footprint, outline.specials_digest
     return bytes(msgpack.packb((*fields, outline.annex_size, *optional)))
 
 
@@ -102,6 +103,6 @@ def unpack(body: bytes) -> Outline:
             sound_key = key is None or (type(key) is bytes and len(key) == _PUBLIC_KEY_SIZE)
             if size in sizes and sound_key and 0 <= annex <= manifest.MAX_PACKED_BYTES:
                 entries = manifest.unpack_rows(unpacked)
-                footprint = more[0] if more and type(more[0]) is bytes else b""
-                return Outline(entries, size, created, nonce, key, annex, footprint)
+                optional = (each if type(each) is bytes else b"" for each in more[:2])
+                return Outline(entries, size, created, nonce, key, annex, *optional)
     raise TransferError("refused the manifest: it has the wrong form")
