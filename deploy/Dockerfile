@@ -14,11 +14,10 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends gcc libc6-dev python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 COPY . /src
-# The package would install without its compiled modules, but an image should not.
+# The package would install without its compiled kernels, but an image should not.
 RUN python3 -m venv /opt/idnc-net \
-    && /opt/idnc-net/bin/pip install --no-cache-dir "/src[metrics]" \
-    && /opt/idnc-net/bin/pip uninstall --yes pip setuptools \
-    && /opt/idnc-net/bin/python -c "from idnc_net.coding import native; assert native.AVAILABLE"
+    && IDNC_REQUIRE_KERNELS=1 /opt/idnc-net/bin/pip install --no-cache-dir "/src[metrics]" \
+    && /opt/idnc-net/bin/pip uninstall --yes pip setuptools
 
 FROM python
 COPY --from=build /opt/idnc-net /opt/idnc-net

@@ -26,4 +26,7 @@ services:
 
 networks:
   default:
-    internal: true # nothing leaves this host
+    # Not `internal: true`, whose firewall rules drop multicast even between the containers.
+    # The group's TTL of 1 keeps it on this bridge, and without NAT nothing outside can answer.
+    driver_opts:
+      com.docker.network.bridge.enable_ip_masquerade: "false"

@@ -20,6 +20,8 @@ spec:
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists # also on tainted nodes, such as those with GPUs or the control plane
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001 # the image's user

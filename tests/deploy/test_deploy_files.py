@@ -88,9 +88,51 @@ def test_the_image_receives_into_the_folder_that_its_user_owns():
     assert f"install -d -o {user} -g {user} {parse(command).output}\n" in DOCKERFILE
 
 
+def compose(**variables):
+    text = (DEPLOY / "compose.yaml").read_text()
+    return yaml.safe_load(
+        re.sub(r"\$\{(\w+):-([^}]*)\}", lambda m: variables.get(m[1], m[2]), text)
+    )
+
+
+def apply_dockers_rules(lan, network):
+    """What Docker adds for a bridge network, where bridged packets pass the IP firewall."""
+    internal = [f"ip {end} != 198.18.0.0/16 drop" for end in ("daddr", "saddr")]
+    rules = [*internal * bool(network.get("internal")), "iifname front oifname front accept"]
+    chain = f"type filter hook forward priority 0; policy drop; {'; '.join(rules)};"
+    lan.run("switch", "nft", f"table ip docker {{ chain isolation {{ {chain} }}; }}")
+    lan.run("switch", "sh", "-c", "echo 1 > /proc/sys/net/bridge/bridge-nf-call-iptables")
+
+
+@pytest.mark.netns
+@pytest.mark.skipif(not Path("/proc/sys/net/bridge").exists(), reason="needs br_netfilter")
+def test_the_compose_testbed_works_under_dockers_firewall(tmp_path):
+    def start(host, service, *more):
+        program, *words = testbed["services"][service]["command"]
+        module = program.replace("idnc-", "idnc_net.cli.")
+        words = [stand_ins.get(word, word) for word in words]
+        return lan.spawn(host, [sys.executable, "-m", module, "--json", *words, *more])
+
+    testbed = compose(RECEIVERS="1")
+    stand_ins = {"/tmp": str(tmp_path / "out"), "/usr/bin/python3": __file__}
+    with Lan(1) as lan:
+        apply_dockers_rules(lan, testbed["networks"]["default"])
+        start("r1", "receiver").wait_for("listening", 60)
+        assert start("sender", "sender").wait(60) == 0
+        lan.run("switch", "nft", "delete table ip docker")
+        apply_dockers_rules(lan, {"internal": True})
+        assert start("sender", "sender", "--wait=0.5").wait(60) == 1
+
+
+def test_the_receiver_unit_sees_a_new_host_name_and_lets_the_manuals_hook_restart_its_app():
+    unit, rule = service("idnc-recv"), (DEPLOY / "systemd/50-idnc-net.rules").read_text()
+    assert "ProtectHostname" not in unit
+    assert "AF_UNIX" in unit["RestrictAddressFamilies"]  # systemctl asks over D-Bus
+    assert f'subject.user == "{unit["User"]}"' in rule and '"app.service"' in rule
+
+
 def test_the_compose_sender_waits_for_every_receiver():
-    with_defaults = re.sub(r"\$\{\w+:-([^}]*)\}", r"\1", (DEPLOY / "compose.yaml").read_text())
-    services = yaml.safe_load(with_defaults)["services"]
+    services = compose()["services"]
     assert parse(services["sender"]["command"]).receivers == services["receiver"]["scale"]
     receiver = parse(services["receiver"]["command"])
     assert receiver.loss > 0
@@ -113,6 +155,7 @@ def test_the_daemonset_mounts_what_its_command_names():
     mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
     assert mounts == {"received": arguments.output, "key": str(Path(arguments.key_file).parent)}
     assert pod["hostNetwork"]
+    assert pod["tolerations"] == [{"operator": "Exists"}]
     assert f"USER {pod['securityContext']['runAsUser']}:" in DOCKERFILE
 
 
