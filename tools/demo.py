@@ -26,6 +26,8 @@ MAX_RECEIVERS = 64
 MAX_LOSS = 0.5
 # Slow enough that the receivers' own sockets add no loss, which would blur the comparison.
 RATE = "100M"
+# What shrinks the file before any packet is lost, and so is no merit of the repairs.
+SAVINGS = ("compression_saved_bytes", "zero_bytes", "repeated_bytes")
 
 
 def sample_file() -> Path:
@@ -64,7 +66,8 @@ def main() -> int:
     size = file.stat().st_size
     print(f"Sending {printable(file.name)} ({size / 1e6:.1f} MB) over loopback multicast")
     print(f"to {receivers} receiver processes, each of which drops {loss:.0%} of the packets.\n")
-    print(f"{'repairs':<14}{'repair packets':>14}{'sent':>11}{'sent/size':>11}  copies", flush=True)
+    titles = f"{'compressed to':>14}{'repair packets':>16}{'sent':>11}{'sent/compressed':>17}"
+    print(f"{'repairs':<14}{titles}  copies", flush=True)
     sent = []
     for label, scheduler in RUNS.items():
         try:
@@ -73,9 +76,9 @@ def main() -> int:
             print(f"demo.py: {error}", file=sys.stderr)
             return EXIT_FAILED
         sent.append(summary["wire_bytes"])
-        figures = (
-            f"{summary['repair_packets']:>14,}{sent[-1] / 1e6:>8.1f} MB{sent[-1] / size:>11.2f}"
-        )
+        packed = max(1, size - sum(summary[key] for key in SAVINGS))
+        figures = f"{packed / 1e6:>11.1f} MB{summary['repair_packets']:>16,}"
+        figures += f"{sent[-1] / 1e6:>8.1f} MB{sent[-1] / packed:>17.2f}"
         print(f"{label:<14}{figures}  all {receivers} identical", flush=True)
     coded, uncoded = sent
     if coded < uncoded:
