@@ -10,7 +10,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	&& echo $$name && break; done)
 
 .PHONY: help demo test lint fuzz bench standalone env dev
-.PHONY: check-packaging check-pythons check-standalone check-aarch64 check-container
+.PHONY: check-packaging check-pythons check-standalone check-aarch64 check-platforms check-container
 # Two runs of pip must not share an environment.
 .NOTPARALLEL:
 
@@ -24,6 +24,7 @@ help:
 	@echo 'make standalone       build a bundle that needs no Python, in dist/'
 	@echo 'make check-standalone build it, and image a disk in a root with only busybox; needs root'
 	@echo 'make check-aarch64    build a wheel for aarch64, and test its kernels under QEMU'
+	@echo 'make check-platforms  build with clang, and run the tests on a 32-bit Python'
 	@echo 'make check-container  build the image with podman, and run the Compose file; needs root'
 	@echo 'make bench            compare with udpcast, UFTP, NORM and rsync; needs root'
 	@echo 'make env              only put the commands in .venv/bin'
@@ -57,6 +58,9 @@ check-standalone: env
 
 check-aarch64: dev
 	$(INSTALL) aarch64
+
+check-platforms: dev
+	$(INSTALL) platforms
 
 check-container: env
 	$(INSTALL) container

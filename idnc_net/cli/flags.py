@@ -5,7 +5,6 @@ import sys
 from dataclasses import fields
 from typing import Any
 
-from idnc_net import __version__
 from idnc_net.cli.common import Parser, argument
 from idnc_net.errors import UsageError
 from idnc_net.options import CommonOptions, expand_home
@@ -34,7 +33,7 @@ def add_shared(parser: Parser) -> None:
     add(
         "--config", type=expand_home, metavar="FILE", help="TOML file with these options; flags win"
     )
-    add("--version", action="version", version=f"%(prog)s {__version__}")
+    add("--version", action="version")
 
 
 def parse(parser: Parser, section: str, argv: list[str] | None) -> argparse.Namespace:

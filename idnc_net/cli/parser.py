@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
+from idnc_net import __version__
 from idnc_net.errors import UsageError
+from idnc_net.kernels import kernels
 
 # The placeholders in --help say what a shell should offer.
 _FILES = ("FILE", "DISK", "PATH", "PROGRAM", "MATRIX.csv")
@@ -34,6 +36,7 @@ class Parser(argparse.ArgumentParser):
         options["formatter_class"] = partial(argparse.HelpFormatter, width=_ANY_WIDTH)
         # An abbreviation that works today would break when a later flag shares its prefix.
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", "version", _Version)
         if " " not in self.prog:  # not a subcommand
             self.add_argument(
                 "--completion",
@@ -115,6 +118,18 @@ class Parser(argparse.ArgumentParser):
         self.error(f"unrecognized option {flag}; {hint}")
 
 
+class _Version(argparse._VersionAction):
+    """The release, and on a second line which kernels are compiled."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        found, lists = kernels(), []
+        for label, wanted in (("compiled kernels", True), ("not compiled", False)):
+            if names := [name for name, compiled in found.items() if compiled == wanted]:
+                lists.append(f"{label}: {', '.join(sorted(names))}")
+        print(f"{parser.prog} {__version__}", "; ".join(lists) or "not compiled", sep="\n")
+        parser.exit()
+
+
 class _Completion(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, shell: Any, option_string: Any = None) -> None:
         import shtab
@@ -124,5 +139,7 @@ class _Completion(argparse.Action):
                 action.complete = shtab.FILE
             elif action.metavar in _FOLDERS:
                 action.complete = shtab.DIRECTORY
+            elif shell == "zsh" and action.metavar:  # it would run what follows a colon
+                action.metavar = action.metavar.replace(":", r"\:")
         print(shtab.complete(parser, shell))
         parser.exit()

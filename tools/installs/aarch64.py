@@ -15,7 +15,7 @@ _TESTS = (
     "tests/coding/test_linear.py",
     "tests/coding/test_xor.py",
     "tests/coding/test_schedulers.py",
-    "tests/protocol/test_cache.py",
+    "tests/protocol/decoding/test_cache.py",
     "tests/storage/format/test_catalog.py",
     "tests/protocol/wire/test_headers.py",
     "tests/protocol/wire/test_report.py",

@@ -40,11 +40,8 @@ def build(repository: Path, scratch: Path) -> Path:
     # In an environment of its own, so that nothing of the developer's gets into the bundle.
     python = scratch / "environment/bin/python"
     run(sys.executable, "-m", "venv", scratch / "environment", cwd=scratch)
-    run(
-        python, *PIP, "install", f"{repository}[metrics]", "pyinstaller>=6", "patchelf", cwd=scratch
-    )
-    compiled = "from idnc_net.coding import native; assert native.AVAILABLE, 'install gcc'"
-    run(python, "-c", compiled, cwd=scratch)
+    packages = f"{repository}[metrics]", "pyinstaller>=6", "patchelf"
+    run(python, *PIP, "install", *packages, cwd=scratch, env={"IDNC_REQUIRE_KERNELS": "1"})
     # PyInstaller's starter needs zlib, which a boot image may lack. Let it use the bundle's.
     for starter in scratch.glob("environment/lib/*/site-packages/PyInstaller/bootloader/*/run"):
         run(python.with_name("patchelf"), "--set-rpath", "$ORIGIN/_internal", starter, cwd=scratch)

@@ -172,5 +172,5 @@ class Report:
         taken = np.minimum(totals, limit)
         lengths = taken.copy()
         lengths[1:] -= taken[:-1]
-        blocks = (starts - (taken - lengths)).repeat(lengths) + np.arange(taken[-1])
+        blocks = (starts - (taken - lengths)).repeat(lengths.astype(np.intp)) + np.arange(taken[-1])
         return blocks, int(totals[-1]), len(starts)
