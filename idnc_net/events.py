@@ -28,6 +28,24 @@ class ReceiverStatus:
     hook_running: bool = False  # its --on-complete program has yet to end
 
 
+HOST_STATES = ("current", "behind", "failed", "missing")
+
+
+@dataclass(frozen=True)
+class HostStatus:
+    """One host of a fleet, across versions."""
+
+    name: str
+    address: str | None  # None for an entry of --hosts that has never joined
+    state: str  # one of HOST_STATES
+    version: str | None = None  # of its last verified copy
+    done_bytes: int = 0  # in the last transfer that it joined
+    total_bytes: int = 0
+    hook: str | None = None  # "running", "ok" or "failed", for its last verified copy
+    reason: str | None = None  # what went wrong with its last transfer or its hook
+    silent_seconds: float | None = None  # since its last word
+
+
 @dataclass(frozen=True)
 class Event:
     kind: ClassVar[str]
@@ -152,6 +170,17 @@ class Summary(Event):
     dry_run: bool = False  # nothing was sent, and `ok` means that everyone expected answered
     version: str | None = None  # equal for equal content only; None until all of it has been read
     superseded: bool = False  # a newer version took over
+
+
+@dataclass(frozen=True)
+class Fleet(Event):
+    """Every host that a sender knows, whenever that changes. Only with --watch or --status."""
+
+    kind = "fleet"
+    name: str
+    version: str | None  # the newest
+    hosts: tuple[HostStatus, ...]
+    missing: tuple[str, ...]  # the names of the hosts in that state
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.sender.content import Group, Route
-from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.endpoint import Endpoint
+from idnc_net.protocol.sender.policy import SenderPolicy
 from idnc_net.protocol.sender.sessions import Reach
 from idnc_net.protocol.wire.sealing import Sealer
 from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
-from idnc_net.sim.network import Link, Network
+from idnc_net.sim.network import SENDER, Link, Network
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
 from idnc_net.storage.source.scan import scan
@@ -52,6 +53,15 @@ class MemoryContent:
         return MemoryStore(self.open(offer.format, offer.block_size))
 
 
+def opened(source, groups=(1400,)):
+    """From a Source, or from a Content for a network of each block size in `groups`."""
+    if isinstance(source, Source):
+        return source, None
+    each = [Group(Route(GROUP, at), size) for at, size in enumerate(groups)]
+    first = source.open(source.formats[0], groups[0] if groups else 512)
+    return first, Reach(source, each, Inline())
+
+
 def marks(boot, hardware):
     return tuple(blake2b(each.encode(), digest_size=8).digest() for each in (boot, hardware))
 
@@ -61,7 +71,7 @@ class World(Network):
         super().__init__(seed)
         self.random = Random(seed)
         self.names = (f"r{number}" for number in count())
-        self.machine = None
+        self.endpoint = self.machine = None  # the last sender, and its transfer
         self.neighbours = {}  # the hardware addresses that the sender's kernel knows
 
     def receiver(
@@ -120,26 +130,24 @@ class World(Network):
         host.stores, host.destination = stores, destination
         return host
 
-    def offer(self, source, *, scheduler="mwvs", key=None, first_seq=0, groups=(1400,), **policy):
-        """Of a Source, or of a Content to a network for each block size in `groups`."""
-        policy.setdefault("receivers", len(self.hosts) or None)
-        reach = None
-        if not isinstance(source, Source):
-            each = [Group(Route(GROUP, at), size) for at, size in enumerate(groups)]
-            reach = Reach(source, each, Inline())
-            source = source.open(source.formats[0], groups[0] if groups else 512)
-        self.machine = SenderMachine(
+    def sender(self, *, scheduler="mwvs", key=None, address=SENDER, **policy):
+        self.endpoint = Endpoint(
             self.random.randbytes(8),
-            source,
             make_scheduler(scheduler, realtime=True),
             SenderPolicy(**policy),
-            self.now,
             sealer=key and Sealer(key),
-            first_seq=first_seq,
-            reach=reach,
             hardware_of=lambda route: self.neighbours.get(route.address[0], b""),
         )
-        self.start(self.machine)
+        self.start(self.endpoint, address)
+        return self.endpoint
+
+    def offer(self, source, *, first_seq=0, groups=(1400,), **options):
+        """By a new sender. `options` are those of `sender`, where `address` keeps others alive."""
+        options.setdefault("receivers", len(self.hosts) or None)
+        source, reach = opened(source, groups)
+        endpoint = self.sender(**options)
+        self.machine = endpoint.begin(source, self.now, reach=reach, first_seq=first_seq)
+        return self.machine
 
     def finish(self, within=120):
         """The sender's summary, after the receivers have had its last word."""

@@ -10,7 +10,8 @@ from idnc_net.events import Summary
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
-from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.endpoint import Endpoint
+from idnc_net.protocol.sender.policy import SenderPolicy
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.sim.memory import MemorySource, MemoryStore
@@ -42,14 +43,13 @@ def run(count: int, loss: float, options: argparse.Namespace) -> tuple[Summary, 
         )
         machine = ReceiverMachine(policy, open_store, Random(random.random()))
         network.add_host(machine, Link(loss), Link(loss), nap=_NAP)
-    sender = SenderMachine(
+    endpoint = Endpoint(
         random.randbytes(headers.SESSION_SIZE),
-        source,
         make_scheduler(options.scheduler, realtime=True),
         SenderPolicy(receivers=count, rate=options.rate),
-        network.now,
     )
-    network.start(sender)
+    sender = endpoint.begin(source, network.now)
+    network.start(endpoint)
     network.run(_TIME_LIMIT, lambda: sender.summary is not None)
     if not (sender.summary and sender.summary.ok):
         raise SystemExit(f"{count} receivers at {loss:.0%} loss did not complete")

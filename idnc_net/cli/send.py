@@ -3,11 +3,14 @@
 import argparse
 import sys
 from collections import deque
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import idnc_net
 from idnc_net.cli import flags
 from idnc_net.cli.common import EXIT_OK, Parser, argument, run_command
+from idnc_net.cli.enter_key import EnterKey
 from idnc_net.cli.output import reporting
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import UsageError
@@ -83,21 +86,37 @@ def _parser() -> Parser:
     return parser
 
 
+async def _send_once(paths: list[str], options: SendOptions, outcomes: deque[bool]) -> None:
+    from idnc_net.sending.once import Sending  # slow to import, and --help needs none of it
+
+    def on_event(event: idnc_net.Event) -> None:
+        options.emit(event)
+        if isinstance(event, idnc_net.Offered):
+            notify("READY=1")
+        elif isinstance(event, idnc_net.Waiting):
+            if event.joined and "-" not in paths and enter.listen():
+                options.emit(idnc_net.Notice("enter", "press Enter to start with those who joined"))
+        elif isinstance(event, idnc_net.Started):
+            enter.close()
+        elif isinstance(event, idnc_net.Summary):
+            outcomes.append(event.ok)
+
+    sending = Sending(paths, replace(options, on_event=on_event))
+    with closing(EnterKey(sending.start_now)) as enter:
+        await sending.run()
+
+
 async def _send(arguments: argparse.Namespace, outcomes: deque[bool]) -> int:
     with reporting(PROGRAM, arguments) as emit:
-
-        def on_event(event: idnc_net.Event) -> None:
-            emit(event)
-            if isinstance(event, idnc_net.Offered):
-                notify("READY=1")
-            elif isinstance(event, idnc_net.Summary):
-                outcomes.append(event.ok)
-
-        options = flags.keywords(arguments, SendOptions)
+        options = SendOptions(on_event=emit, **flags.keywords(arguments, SendOptions))
         if arguments.paths:
-            await idnc_net.send(arguments.paths, on_event=on_event, **options)
+            await _send_once(arguments.paths, options, outcomes)
         else:
-            await idnc_net.watch(arguments.watch, on_event=on_event, **options)
+            from idnc_net.watching.daemon import Daemon
+
+            daemon = Daemon(arguments.watch, options)
+            notify("READY=1")  # the network and the first scan may take any time
+            await daemon.run()
     return EXIT_OK
 
 

@@ -1,4 +1,4 @@
-"""Connects a sender's state machine to its sockets and the clock."""
+"""Connects a sender's endpoint to its sockets and the clock."""
 
 import asyncio
 import errno
@@ -11,13 +11,13 @@ from typing import Any
 import asyncio_dgram
 
 from idnc_net.errors import describe
-from idnc_net.events import Event, Notice, Summary
+from idnc_net.events import Event, Notice
 from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.interfaces import IPAddress
 from idnc_net.net.outlets import Outlet
 from idnc_net.net.writer import Writer
-from idnc_net.protocol.sender.machine import Outgoing, SenderMachine
+from idnc_net.protocol.sender.endpoint import Endpoint, Outgoing
 from idnc_net.protocol.wire.headers import Burst
 
 # An interface's address is looked at this often, since a new lease may have changed it.
@@ -31,14 +31,14 @@ _HEARING_TURNS = 64
 class SendDriver:
     def __init__(
         self,
-        machine: SenderMachine,
+        endpoint: Endpoint,
         outlets: Sequence[Outlet],
         group: IPAddress,
         unicast: bool,
         alarm: Alarm,
         emit: Callable[[Event], None],
     ) -> None:
-        self._machine = machine
+        self._endpoint = endpoint
         self._outlets = outlets
         self._writers = [Writer(outlet.socket) for outlet in outlets]
         self._group, self._unicast = group, unicast
@@ -52,9 +52,8 @@ class SendDriver:
         self._removed: set[int] = set()
         self._addressed_at = time.monotonic()
 
-    async def run(self) -> Summary:
-        """When cancelled, receivers are told, and the summary is still emitted."""
-        machine = self._machine
+    async def run(self, until: Callable[[], bool] = lambda: False) -> None:
+        """It also ends once every interface is removed. Transfers that are left end with it."""
         with ExitStack() as stack:
             stack.callback(self._part)
             listeners = []
@@ -70,12 +69,12 @@ class SendDriver:
             while True:
                 await self._hear_out()
                 await self._transmit()
-                if machine.summary:
-                    return machine.summary
+                if until() or self._all_removed:
+                    return
                 for listener in listeners:
                     if listener.done():
                         listener.result()
-                await self._alarm.wait(machine.deadline())
+                await self._alarm.wait(self._endpoint.deadline())
 
     async def _hear_out(self) -> None:
         """Take all waiting ACKs as one batch. Acting on some would ask the others again."""
@@ -87,12 +86,17 @@ class SendDriver:
             await asyncio.sleep(0)  # for the last that were read to be handled
 
     def _part(self) -> None:
-        if not self._machine.summary:
-            self._machine.abort("the sender was interrupted", time.monotonic())
-            self._queue(self._machine.poll_transmit(time.monotonic()))
-            for writer in self._writers:
-                writer.flush()
-            self._deliver_events()
+        """Receivers are told, and the summaries are still emitted."""
+        reason = "the interface was removed" if self._all_removed else "the sender was interrupted"
+        self._endpoint.abort(reason, time.monotonic())
+        self._queue(self._endpoint.poll_transmit(time.monotonic()))
+        for writer in self._writers:
+            writer.flush()
+        self._deliver_events()
+
+    @property
+    def _all_removed(self) -> bool:
+        return len(self._removed) == len(self._outlets)
 
     async def _listen(self, stream: Any, index: int) -> None:
         # The library's queue has no bound, but this empties it on every turn of the loop.
@@ -101,7 +105,7 @@ class SendDriver:
                 datagram, origin = await stream.recv()
             except OSError:
                 continue
-            self._machine.handle_datagram(datagram, origin, time.monotonic(), index)
+            self._endpoint.handle_datagram(datagram, origin, time.monotonic(), index)
             self._alarm.ring()
 
     def _read_addressed(self, index: int) -> None:
@@ -109,7 +113,7 @@ class SendDriver:
         with suppress(OSError):
             for _ in range(_READS_A_TURN):
                 datagram, origin, local = sockets.receive_addressed(self._outlets[index].socket)
-                self._machine.handle_datagram(datagram, origin, time.monotonic(), index, local)
+                self._endpoint.handle_datagram(datagram, origin, time.monotonic(), index, local)
         self._alarm.ring()
 
     def _queue(self, bursts: list[Outgoing]) -> None:
@@ -124,12 +128,12 @@ class SendDriver:
             self._addressed_at = now
             for outlet, writer in zip(self._outlets, self._writers, strict=True):
                 outlet.follow_address(self._group, failing=writer.error is not None)
-        if bursts := self._machine.poll_transmit(now):
+        if bursts := self._endpoint.poll_transmit(now):
             self._queue(bursts)
             before = time.monotonic()
             for writer in [writer for writer in self._writers if not writer.flush()]:
                 await writer.drain()
-            self._machine.handle_sent(before, time.monotonic())
+            self._endpoint.handle_sent(before, time.monotonic())
             for index, writer in enumerate(self._writers):
                 if writer.error:
                     self._heed(index, writer.error)
@@ -138,14 +142,12 @@ class SendDriver:
     def _heed(self, index: int, error: OSError) -> None:
         if error.errno == errno.ENODEV:  # a new one of that name is another interface
             self._removed.add(index)
-        if len(self._removed) == len(self._outlets):
-            self._machine.abort("the interface was removed", time.monotonic())
-        elif index not in self._complained:
+        if not self._all_removed and index not in self._complained:
             self._complained.add(index)
             interface = self._outlets[index].interface
             where = f" on {interface.name}" if interface and len(self._outlets) > 1 else ""
             self._emit(Notice("send_error", f"cannot send{where}: {describe(error)}"))
 
     def _deliver_events(self) -> None:
-        for event in self._machine.poll_events():
+        for event in self._endpoint.poll_events():
             self._emit(event)

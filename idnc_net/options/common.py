@@ -4,12 +4,14 @@ import math
 import os
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from datetime import timedelta
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import UsageError
 from idnc_net.events import Event, Listening, Offered
 from idnc_net.keys.shared import read_secret
+from idnc_net.text.units import parse_duration, parse_share, parse_size
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.sealing import Sealer
@@ -23,6 +25,16 @@ Result = TypeVar("Result")
 
 # A peer may be silent for a few beacons or ACKs without anything being wrong.
 _MIN_TIMEOUT = 0.5
+# Keywords that may also be typed as on the command line, such as wait="1s".
+_TYPED_AS: dict[str, Callable[[str], float]] = {
+    **dict.fromkeys(("timeout", "wait", "settle", "wait_hooks"), parse_duration),
+    **dict.fromkeys(("latency", "recheck"), parse_duration),
+    **dict.fromkeys(("loss", "ack_loss", "expect_loss"), parse_share),
+    **dict.fromkeys(("block_size", "socket_buffer", "side_store"), parse_size),
+    **dict.fromkeys(("port", "dscp", "ttl", "receivers", "rounds", "seed"), int),
+    **dict.fromkeys(("generation", "report_every"), int),
+    **dict.fromkeys(("norm", "loss_burst"), float),
+}
 
 
 def check_range(name: str, value: float | None, low: float, high: float = math.inf) -> None:
@@ -71,6 +83,7 @@ class CommonOptions:
     on_event: Callable[[Event], None] | None = None
 
     def __post_init__(self) -> None:
+        self._read_numbers()
         if not self.address.is_multicast:
             raise UsageError(f"group {self.group} is not a multicast address, such as 239.1.1.1")
         if "%" in self.group:
@@ -82,9 +95,24 @@ class CommonOptions:
         check_range("timeout", self.timeout, _MIN_TIMEOUT)
         check_range("dscp", self.dscp, 0, 63)
 
+    def _read_numbers(self) -> None:
+        for name, parse in _TYPED_AS.items():
+            value = getattr(self, name, None)
+            if isinstance(value, timedelta) and parse is parse_duration:
+                value = value.total_seconds()
+            try:
+                if value is not None:
+                    number = parse(value) if isinstance(value, str) else value
+                    math.isfinite(number)
+                    object.__setattr__(self, name, number)
+            except UsageError as error:
+                raise UsageError(f"{name}: {error}") from None
+            except (ValueError, TypeError, OverflowError):
+                raise UsageError(f"{name} must be a number, not {value!r}") from None
+
     def _expand(self, *names: str) -> None:
         for name in names:
-            if (path := getattr(self, name)) is not None:
+            if isinstance(path := getattr(self, name), str | os.PathLike):
                 object.__setattr__(self, name, expand_home(path))
 
     @property

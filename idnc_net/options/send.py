@@ -42,7 +42,7 @@ class SendOptions(CommonOptions):
     expect_loss: float = 0.05
     rounds: int = 1  # 0: until stopped
     unicast: bool = False
-    hosts: PathName | None = None
+    hosts: PathName | Sequence[str] | None = None  # a file, or the hosts themselves
     sign: PathName | None = None
     settle: float | None = None
     wait_hooks: float | None = None
@@ -85,7 +85,7 @@ class SendOptions(CommonOptions):
             unicast=self.unicast,
             dry_run=self.dry_run,
             in_step=self.in_step,
-            wait_hooks=self.wait_hooks,
+            wait_hooks=self.wait_hooks is not None,
             status=self.status,
             generation=self.generation,
         )

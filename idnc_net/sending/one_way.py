@@ -1,35 +1,56 @@
-"""Makes the machine for `send` with `one_way`."""
+"""One transfer with `one_way`: joins the content, the machine and the sockets."""
 
 import secrets
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from random import Random
-from typing import TYPE_CHECKING
 
-from idnc_net.options import SendOptions
-from idnc_net.protocol.contracts.source import Source
+from idnc_net.events import Summary
+from idnc_net.net.alarm import Alarm
+from idnc_net.net.interfaces import Interface
+from idnc_net.net.one_way_driver import OneWayDriver
+from idnc_net.net.workers import Workers
 from idnc_net.protocol.one_way.sender import OneWayPolicy, OneWaySender
 from idnc_net.protocol.wire import headers
+from idnc_net.sending.setup import Payload, Setup
 from idnc_net.storage.source.tape import Tape
 
-if TYPE_CHECKING:
-    from idnc_net.protocol.wire.sealing import Sealer
 
+class OneWayTransfer:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._alarm = Alarm()
+        self._machine: OneWaySender | None = None
+        self._retired = False
 
-def one_way_sender(
-    resources: ExitStack,
-    source: Source,
-    options: SendOptions,
-    sealer: "Sealer | None",
-    framing: int,
-    standing: bool,
-) -> OneWaySender:
-    rate, rounds = options.bits_per_second, options.rounds
-    policy = OneWayPolicy(rate, options.expect_loss, rounds, framing, standing)
-    read = None
-    if source.offer.end is None and rounds != 1:
-        read = resources.enter_context(closing(Tape(source))).read
-    session = secrets.token_bytes(headers.SESSION_SIZE)
-    return OneWaySender(
-        session, source, policy, Random(), time.monotonic(), sealer=sealer, read=read
-    )
+    def retire(self) -> None:
+        """End a standing transfer once its round is whole."""
+        self._retired = True
+        if self._machine:
+            self._machine.retire()
+            self._alarm.ring()
+
+    async def run(self, payload: Payload, interfaces: Sequence[Interface]) -> Summary:
+        setup, options, alarm = self._setup, self._setup.options, self._alarm
+        groups = setup.groups(interfaces)
+        # Without answers, one session serves every interface.
+        size = min(group.block_size for group in groups)
+        rate, rounds, framing = options.bits_per_second, options.rounds, groups[0].route.framing
+        with ExitStack() as resources:
+            _, source, opened = await setup.open(payload, size, Workers(alarm.ring_from_thread))
+            resources.enter_context(opened)
+            outlets = setup.open_outlets(resources, interfaces)
+            read = None
+            if source.offer.end is None and rounds != 1:
+                read = resources.enter_context(closing(Tape(source))).read
+            policy = OneWayPolicy(rate, options.expect_loss, rounds, framing, setup.standing)
+            session = secrets.token_bytes(headers.SESSION_SIZE)
+            machine = self._machine = OneWaySender(
+                session, source, policy, Random(), time.monotonic(), sealer=setup.sealer, read=read
+            )
+            if self._retired:
+                machine.retire()
+            setup.announce(source.offer.name, outlets)
+            group, port = options.address, options.port
+            return await OneWayDriver(machine, outlets, group, port, alarm, options.emit).run()

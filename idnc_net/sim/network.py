@@ -16,8 +16,8 @@ from idnc_net.protocol.receiver.asker import ASK_PERIOD
 from idnc_net.protocol.receiver.loss_model import LossModel
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.sender.content import Route
-from idnc_net.protocol.sender.machine import SenderMachine
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.sender.endpoint import Endpoint
+from idnc_net.protocol.wire.headers import Address, Buffer
 
 SENDER = ("192.0.2.1", 7651)
 _HOST_PORT = 1
@@ -72,10 +72,11 @@ class _Batch:
     datagrams: list[Buffer]
     buffer_size: int
     times: list[float]
+    origins: list[Address]
     drops: int
 
     def arrival(self, position: int) -> Arrival:
-        return Arrival(SENDER, self.times[position], self.drops)
+        return Arrival(self.origins[position], self.times[position], self.drops)
 
 
 @dataclass(eq=False)
@@ -92,27 +93,31 @@ class Host:
 
     def __post_init__(self) -> None:
         self.events: list[tuple[float, Event]] = []
-        self.inbox: list[tuple[float, Buffer]] = []
+        self.inbox: list[tuple[float, Buffer, Address]] = []
         self.drops = 0
         self.wake_at = inf
+
+
+@dataclass(eq=False)
+class _Sender:
+    endpoint: Endpoint
+    address: Address
+    wake_at: float = inf
 
 
 class Network:
     def __init__(self, seed: int = 0) -> None:
         self.now = 0.0
         self.hosts: list[Host] = []
-        self.sender: SenderMachine | None = None  # None once it has ended, or to kill it
-        self.sender_events: list[tuple[float, Event]] = []
+        self.sender_events: list[tuple[float, Event]] = []  # of all senders
         self.ack_times: list[float] = []
         self.ack_bytes = 0
-        self.shared = _Channel(
-            Link(delay=0), Random(seed)
-        )  # crossed by all of the sender's packets
+        self.shared = _Channel(Link(delay=0), Random(seed))  # all senders' packets cross it
         self.tap: Callable[[Buffer], None] | None = None  # sees each datagram, in both directions
         self._random = Random(seed)
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
-        self._sender_wake_at = inf
+        self._senders: dict[Address, _Sender] = {}
 
     def at(self, time: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (time, next(self._order), action))
@@ -137,9 +142,19 @@ class Network:
         host.machine.ask({SENDER: ASK_PERIOD})
         self._wake_host(host, self.now)
 
-    def start(self, sender: SenderMachine) -> None:
-        self.sender = sender
-        self._wake_sender(self.now)
+    def start(self, endpoint: Endpoint, address: Address = SENDER) -> None:
+        """A sender that had this address is gone, as after kill -9."""
+        self._senders[address] = _Sender(endpoint, address)
+        self.wake_senders()
+
+    def stop(self, address: Address = SENDER) -> None:
+        """As kill -9."""
+        del self._senders[address]
+
+    def wake_senders(self) -> None:
+        """After an endpoint was changed from outside, as by a new transfer."""
+        for sender in self._senders.values():
+            self._wake_sender(sender, self.now)
 
     def run(self, until: float, done: Callable[[], bool] = lambda: False) -> None:
         """Run until the time is up, nothing is left to happen, or `done` says so."""
@@ -148,15 +163,13 @@ class Network:
             action()
 
     def multicast(self, datagrams: list[Buffer], network: int = 0) -> None:
-        self._carry(datagrams, [host for host in self.hosts if network in host.networks])
+        self._send(datagrams, Route(("", 0), network), SENDER)
 
-    def _send(self, datagrams: list[Buffer], route: Route) -> None:
+    def _send(self, datagrams: list[Buffer], route: Route, origin: Address) -> None:
         if route.address[1] == _HOST_PORT:
-            self._carry(datagrams, [h for h in self.hosts if h.address == route.address[0]])
+            hosts = [host for host in self.hosts if host.address == route.address[0]]
         else:
-            self.multicast(datagrams, route.socket)
-
-    def _carry(self, datagrams: list[Buffer], hosts: list[Host]) -> None:
+            hosts = [host for host in self.hosts if route.socket in host.networks]
         passing = [(at, d) for d in datagrams for at in self.shared.arrivals(len(d), self.now)]
         for host in hosts:
             if host.paused_until == inf:
@@ -165,47 +178,41 @@ class Network:
             for sent, datagram in passing:
                 for at in arrivals(len(datagram), sent):
                     if inbox and at < inbox[-1][0]:
-                        insort(inbox, (at, datagram), key=_TIME)
+                        insort(inbox, (at, datagram, origin), key=_TIME)
                     else:
-                        inbox.append((at, datagram))
+                        inbox.append((at, datagram, origin))
             if inbox:
                 self._wake_host(host, inbox[0][0] + host.nap)
 
-    def _wake_sender(self, time: float) -> None:
-        if time < self._sender_wake_at:
-            self._sender_wake_at = time
-            self.at(time, partial(self._run_sender, time))
+    def _wake_sender(self, sender: _Sender, time: float) -> None:
+        if time < sender.wake_at:
+            sender.wake_at = time
+            self.at(time, partial(self._run_sender, sender, time))
 
-    def _run_sender(self, planned: float) -> None:
-        sender = self.sender
-        if planned != self._sender_wake_at:
+    def _run_sender(self, sender: _Sender, planned: float) -> None:
+        if planned != sender.wake_at or self._senders.get(sender.address) is not sender:
             return
-        self._sender_wake_at = inf
-        if not sender:
-            return
+        sender.wake_at, endpoint = inf, sender.endpoint
         routed: dict[Route, list[Buffer]] = {}
-        for burst in sender.poll_transmit(self.now):
+        for burst in endpoint.poll_transmit(self.now):
             routed.setdefault(burst.route, []).extend(burst.datagrams())
-        sender.handle_sent(self.now, self.now)
+        endpoint.handle_sent(self.now, self.now)
         for route, datagrams in routed.items():
             for datagram in datagrams if self.tap else ():
                 self._show(datagram)
-            self._send(datagrams, route)
-        self.sender_events += ((self.now, event) for event in sender.poll_events())
-        if sender.summary:
-            self.sender = None
-        else:
-            self._wake_sender(max(sender.deadline(), self.now + _TURN))
+            self._send(datagrams, route, sender.address)
+        self.sender_events += ((self.now, event) for event in endpoint.poll_events())
+        self._wake_sender(sender, max(endpoint.deadline(), self.now + _TURN))
 
     def _show(self, datagram: Buffer) -> None:
         if self.tap:
             self.tap(datagram)
 
-    def _deliver_ack(self, datagram: Buffer, host: Host) -> None:
-        if self.sender:
+    def _deliver_ack(self, datagram: Buffer, host: Host, to: Address) -> None:
+        if (sender := self._senders.get(to)) and sender.endpoint.transfers:
             self.ack_times.append(self.now)
-            self.sender.handle_datagram(datagram, (host.address, _HOST_PORT), self.now)
-            self._wake_sender(max(self.sender.deadline(), self.now + _TURN))
+            sender.endpoint.handle_datagram(datagram, (host.address, _HOST_PORT), self.now)
+            self._wake_sender(sender, max(sender.endpoint.deadline(), self.now + _TURN))
 
     def _wake_host(self, host: Host, time: float) -> None:
         time = max(time, host.paused_until, self.now)
@@ -222,15 +229,16 @@ class Network:
             kept = host.inbox[: min(due, host.buffer_size // _CHARGE)]
             del host.inbox[:due]
             if kept:
-                datagrams = [host.tamper(data) if host.tamper else data for _, data in kept]
-                times = [at for at, _ in kept]
-                machine.handle_batch(_Batch(datagrams, host.buffer_size, times, host.drops), now)
+                datagrams = [host.tamper(data) if host.tamper else data for _, data, _ in kept]
+                times, origins = [each[0] for each in kept], [each[2] for each in kept]
+                batch = _Batch(datagrams, host.buffer_size, times, origins, host.drops)
+                machine.handle_batch(batch, now)
             host.drops += due - len(kept)
-            for datagram, _ in machine.poll_transmit(now):
+            for datagram, to in machine.poll_transmit(now):
                 self._show(datagram)
                 self.ack_bytes += len(datagram) + _FRAMING
                 for at in host.up.arrivals(len(datagram), now):
-                    self.at(at, partial(self._deliver_ack, datagram, host))
+                    self.at(at, partial(self._deliver_ack, datagram, host, to))
             host.events += ((now, event) for event in machine.poll_events())
         if machine.finished:
             host.paused_until = inf

@@ -211,7 +211,7 @@ def test_garbage_is_counted_and_ignored():
     def pester():
         world.multicast(garbage)
         for datagram in garbage:
-            world.machine.handle_datagram(datagram, ("stranger", 1), world.now)
+            world.endpoint.handle_datagram(datagram, ("stranger", 1), world.now)
 
     world.at(0.05, pester)
     summary = world.send(source, rate=20e6)

@@ -14,7 +14,8 @@ from fuzzing.keying import Keying
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.sender.content import Content, Group, Route
-from idnc_net.protocol.sender.machine import SenderMachine, SenderPolicy
+from idnc_net.protocol.sender.endpoint import Endpoint
+from idnc_net.protocol.sender.policy import SenderPolicy
 from idnc_net.protocol.sender.sessions import Reach
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address
@@ -79,15 +80,10 @@ class _Scene:
             unicast=choices.flag(),
             dry_run=choices.rarely(),
         )
-        self.machine = SenderMachine(
-            bytes(32),
-            source,
-            make_scheduler(choices.pick(_SCHEDULERS), realtime=True),
-            policy,
-            0.0,
-            reach=Reach(content, [Group(_GROUP, source.offer.block_size)], Inline()),
-            sealer=self._keying.sealer(),
-        )
+        scheduler = make_scheduler(choices.pick(_SCHEDULERS), realtime=True)
+        self.endpoint = Endpoint(bytes(32), scheduler, policy, sealer=self._keying.sealer())
+        reach = Reach(content, [Group(_GROUP, source.offer.block_size)], Inline())
+        self._transfer = self.endpoint.begin(source, 0.0, reach=reach)
         self._now = 0.0
         self._sessions: dict[bytes, _Session] = {}
         self._receivers = [_Receiver(number) for number in range(forgery.RECEIVERS)]
@@ -95,16 +91,16 @@ class _Scene:
 
     def _pass(self, seconds: float) -> None:
         self._now += seconds
-        for burst in self.machine.poll_transmit(self._now):
+        for burst in self.endpoint.poll_transmit(self._now):
             if (to := self._by_address.get(burst.route.address)) and not to.proved:
                 to.asked_bytes -= len(burst.data)
                 require(to.asked_bytes >= 0, "an unproved address got more than it sent")
             for datagram in burst.datagrams():
                 self._read(self._keying.open(datagram), burst.route, burst.size)
-        self.machine.handle_sent(self._now, self._now)
-        for event in self.machine.poll_events():
+        self.endpoint.handle_sent(self._now, self._now)
+        for event in self.endpoint.poll_events():
             check_event(event)
-        require(not math.isnan(self.machine.deadline()), "the deadline is not a number")
+        require(not math.isnan(self.endpoint.deadline()), "the deadline is not a number")
 
     def _read(self, packet: headers.Packet, route: Route, size: int) -> None:
         """What a sender says must be readable, whatever it was told."""
@@ -141,7 +137,7 @@ class _Scene:
     def _deliver(self, receiver: _Receiver, head: bytes, body: bytes) -> None:
         (datagram,) = self._keying.seal([head + receiver.id + body])
         receiver.asked_bytes += len(datagram)
-        self.machine.handle_datagram(datagram, receiver.address, self._now)
+        self.endpoint.handle_datagram(datagram, receiver.address, self._now)
 
     def _acknowledge(self, receiver: _Receiver) -> None:
         choices = self._choices
@@ -171,12 +167,12 @@ class _Scene:
             step = self._ask if choices.below(8) == 7 else self._acknowledge
             step(choices.pick(self._receivers))
             self._pass(choices.pick(_LONG_PAUSES if choices.rarely() else _PAUSES))
-            if choices.spent or self.machine.summary:
+            if choices.spent or self._transfer.summary:
                 break
-        self.machine.retire()
+        self._transfer.retire()
         for _ in range(_SILENT_PASSES):
             self._pass(_TIMEOUT)
-        require(self.machine.summary, "the sender outlives its receivers")
+        require(self._transfer.summary, "the sender outlives its receivers")
 
 
 def _content(choices: Choices, file: Path, stack: ExitStack) -> Content:
@@ -194,5 +190,5 @@ def run(choices: Choices) -> None:
         block_size = choices.pick((1400, headers.MIN_BLOCK_SIZE))
         source = stack.enter_context(closing(content.open(content.formats[0], block_size)))
         scene = _Scene(choices, content, source)
-        stack.callback(scene.machine.close)
+        stack.callback(scene.endpoint.close)
         scene.play()

@@ -1,25 +1,32 @@
-"""The group's one sending rate and window, and who is too slow to have a say in them."""
+"""The group's one sending rate and window, and who is too slow to have a say in them.
 
+The rate is the least that any path allows. The window ends where the fullest receiver's buffer
+would overflow. A receiver is left out of both while it is silent, while its link is far slower than
+the median, or while it alone keeps the window shut. It is served when the others are done.
+"""
+
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Generic, Protocol, TypeVar
 
+from idnc_net.protocol.contracts.patience import Patience
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.wire.messages import Ack
 from idnc_net.protocol.wire.timers import ack_period
 
+_log = logging.getLogger(__name__)
+# A receiver that was left out returns once it has kept up for this long.
+_KEPT_UP = 1.0
 # Bytes a second. Most links carry this, and the first ACKs correct it within a round trip.
 _INITIAL_RATE = 20e6 / 8
 # A cap tells of a faster link. The first window still bounds the harm if it is not.
 _INITIAL_CAPPED_RATE = 100e6 / 8
 # A receiver counts as far slower below a third of the group's rate, and returns above half.
 _SLOW, _RECOVERED = 3.0, 2.0
-# One that holds the window shut for this share of about a second is far slower too.
-_MAX_BLAME = 0.75
-_BLAME_SECONDS = 0.7
-# Silence this long is more than a hiccup, and the others need not wait for its end.
-_SILENT_AFTER = 1.0
+# One that holds the window shut for this share of the time is far slower too.
+_MAX_BLOCKING = 0.75
 # While the group's rate is still growing, it is not known how fast the others can go.
 _RAMP_PATIENCE = 0.3
 # Slowing down now and then empties our own queue, so that paths can measure their least delay.
@@ -58,7 +65,7 @@ P = TypeVar("P", bound=Paced)
 
 @dataclass
 class _Record:
-    blame: float = 0.0
+    blocking: float = 0.0  # the share of the recent time in which it kept the window shut
     slow: bool = False
     stalled: bool = False
     behind_at: float = -inf
@@ -68,19 +75,30 @@ class _Record:
 
 class Pacer(Generic[P]):
     def __init__(
-        self, cap: float, packet_size: int, in_step: bool, now: float, timeout: float = inf
+        self,
+        cap: float,
+        packet_size: int,
+        now: float,
+        patience: Patience,
+        timeout: float,
+        *,
+        in_step: bool,
+        stream: bool,
     ) -> None:
+        """A stream cannot be sent again later, so it waits for the slow, but not the silent."""
         self.rate = _INITIAL_RATE if cap == inf else min(cap, _INITIAL_CAPPED_RATE)
         self.window_end = 0  # the first transmission number that must wait for more feedback
         self.pacing: list[P] = []
         self.lagging: list[P] = []
         self.rtt = 0.0
         self.period = ack_period(0)  # between a receiver's unprompted ACKs
-        self.sparing = False  # that is longer than receivers would choose
+        self.rare_acks = False  # that is longer than receivers would choose
         self._longest_period = min(_LONGEST_PERIOD, timeout / 8)
         self.cap = cap
         self._packet_size = packet_size
-        self._in_step = in_step
+        self._patience = patience
+        self._in_step = in_step or stream
+        self._waits_for_silent = in_step and not stream
         self._records: dict[P, _Record] = {}
         self._ends: dict[P, int] = {}
         self._began = self._reviewed = self._grew_at = now
@@ -95,6 +113,9 @@ class Pacer(Generic[P]):
         """Those whose windows end before this transmission."""
         return [peer for peer in self.pacing if self._ends[peer] <= seq]
 
+    def silent(self, peer: P, now: float) -> bool:
+        return now - peer.heard_at >= self._patience.silence + 4 * self.period
+
     def left_out_for(self, peer: P, now: float) -> float:
         """How long a receiver has not set the pace."""
         return now - self._records[peer].paced_at
@@ -106,19 +127,20 @@ class Pacer(Generic[P]):
         records = self._records = {
             peer: self._records.get(peer) or _Record(paced_at=now) for peer in peers
         }
-        self.pacing = list(peers)
-        period = self._choose_period(len(peers), gap)
+        before, self.pacing = len(self.pacing), list(peers)
+        self._choose_period(len(peers), gap)
+        if not self._waits_for_silent:
+            self.pacing = [peer for peer in peers if not self.silent(peer, now)] or self.pacing
         if not self._in_step and len(peers) > 1:
             self._judge_links(peers, gap, now)
-            heard = [
-                p for p in peers if now - p.heard_at < _SILENT_AFTER + 4 * period
-            ] or self.pacing
-            quick = [peer for peer in heard if not records[peer].slow] or heard
+            quick = [peer for peer in self.pacing if not records[peer].slow] or self.pacing
             self.pacing = [peer for peer in quick if not records[peer].stalled]
             if not self.pacing:  # the others are done: the stragglers are the group now
                 self.pacing = quick
                 for peer in quick:
                     records[peer].stalled = False
+        if len(self.pacing) != before:
+            _log.debug("%d of %d receivers set the pace", len(self.pacing), len(peers))
         if not self.pacing:
             return
         self.rtt = max(peer.path.rtt if peer.path.rtt < inf else 0.0 for peer in self.pacing)
@@ -133,12 +155,11 @@ class Pacer(Generic[P]):
         for peer in self.pacing:
             records[peer].paced_at = now
 
-    def _choose_period(self, peers: int, gap: float) -> float:
-        spare = min(self._longest_period, peers * _ACK_BYTES / (_ACK_SHARE * self.rate))
+    def _choose_period(self, peers: int, gap: float) -> None:
+        affordable = min(self._longest_period, peers * _ACK_BYTES / (_ACK_SHARE * self.rate))
         steady = self.capped and not self._in_step
-        self.sparing = steady and peers >= _LARGE_GROUP and spare > ack_period(gap)
-        self.period = spare if self.sparing else ack_period(gap)
-        return self.period
+        self.rare_acks = steady and peers >= _LARGE_GROUP and affordable > ack_period(gap)
+        self.period = affordable if self.rare_acks else ack_period(gap)
 
     def _measure(self, wire_bytes: int, now: float) -> None:
         since, bytes_then = self._meter
@@ -175,7 +196,7 @@ class Pacer(Generic[P]):
             room = (peer.ack.room + unreported) * peer.room_share + on_the_way
             window = int(min(unanswered, room))
             ends[peer] = min(peer.ack.seq + 2 + window, proven_end)
-            if self.sparing and seq - peer.ack.seq > _LAGGING * window > 0 and peer in pacing:
+            if self.rare_acks and seq - peer.ack.seq > _LAGGING * window > 0 and peer in pacing:
                 self.lagging.append(peer)
             if not peer.ack.room:
                 ends[peer] = peer.ack.seq + 1 + self._probe(self._records[peer], now)
@@ -191,7 +212,7 @@ class Pacer(Generic[P]):
     def _judge_windows(self, ends: dict[P, int], seq: int, elapsed: float, now: float) -> None:
         typical = sorted(self.pacing, key=ends.__getitem__)[len(self.pacing) // 2]
         others_wait = ends[typical] - seq > (ends[typical] - typical.ack.seq) / 2
-        weight = min(0.25, elapsed / _BLAME_SECONDS)
+        weight = min(0.25, elapsed / self._patience.slowness)
         for peer, end in ends.items():
             record = self._records[peer]
             if peer.ack.stalled and not self._in_step:
@@ -199,11 +220,11 @@ class Pacer(Generic[P]):
             if record.stalled:
                 if end <= seq:
                     record.behind_at = now
-                record.stalled = now - max(record.behind_at, peer.dropped_at) < _SILENT_AFTER
+                record.stalled = now - max(record.behind_at, peer.dropped_at) < _KEPT_UP
                 continue
             # A window that opens a crack for each ACK is as good as shut.
             shut = self._ends.get(peer, inf) <= seq or end - seq < (end - peer.ack.seq) / 2
             holds_up = others_wait and shut
-            record.blame += (holds_up - record.blame) * weight
-            if record.blame > _MAX_BLAME and not self._in_step:
-                record.stalled, record.blame, record.behind_at = True, 0.0, now
+            record.blocking += (holds_up - record.blocking) * weight
+            if record.blocking > _MAX_BLOCKING and not self._in_step:
+                record.stalled, record.blocking, record.behind_at = True, 0.0, now

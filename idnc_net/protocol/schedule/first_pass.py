@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, WANTS
+from idnc_net.protocol.schedule.peer_state import AtHand
 from idnc_net.protocol.wire.headers import Blocks
 from idnc_net.protocol.wire.report import Report
 
@@ -19,6 +20,7 @@ class FirstPass:
     def __init__(self, start: int, wait_for_all: bool = False) -> None:
         self.start = self.cursor = start
         self.unfinished = False  # the last call stopped early, with more to look at
+        self.fetching = False  # it stopped at a block that the source has yet to fetch
         self._wait_for_all = wait_for_all
         self._seqs = [-1]
         self._cursors = [start]
@@ -35,14 +37,18 @@ class FirstPass:
         if len(self._seqs) > 2 * _KEPT:
             del self._seqs[:_KEPT], self._cursors[:_KEPT]
 
-    def advance(self, reports: Sequence[Report], ready: int, limit: int) -> Blocks:
+    def advance(self, reports: Sequence[Report], ready: int, limit: int, at_hand: AtHand) -> Blocks:
         """Up to `limit` new blocks to send. Blocks that some receiver holds are left to repairs."""
         blocks = np.empty(0, np.int64)
-        self.unfinished = False
+        self.unfinished = self.fetching = False
         for _ in range(_MAX_STEPS):
             before = self.cursor
             if before < ready:
                 blocks = self._step(reports, ready, limit)
+            if len(blocks) and not (here := at_hand(blocks)).all():
+                count = int(here.argmin())
+                self.cursor, self.fetching = int(blocks[count]), True
+                return blocks[:count]
             if len(blocks) or self.cursor == before:
                 return blocks
             self._cursors[-1] = self.cursor

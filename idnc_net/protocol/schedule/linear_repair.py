@@ -41,6 +41,7 @@ def _spare_rows(count: int, success: float) -> int:
 
 class LinearRepairer:
     def __init__(self, source: Source, first_pass: FirstPass) -> None:
+        self.fetching = False  # rows are owed for a group that the source has yet to fetch
         self._source = source
         self._first_pass = first_pass
         self._owed: dict[int, int] = {}  # rows, by the group's first block
@@ -57,8 +58,12 @@ class LinearRepairer:
     def plan(self, peers: Sequence[Recipient], limit: int) -> Work | None:
         for peer in peers:
             self._read_counts(peer)
-        bodies, groups = [], {}
+        bodies, groups, self.fetching = [], {}, False
         for first in sorted(self._owed):
+            blocks = np.arange(first, first + self._width(first), dtype=np.int64)
+            if first >= self._source.oldest and not self._source.at_hand(blocks).all():
+                self.fetching = True
+                break
             count = min(limit, self._owed[first])
             self._owed[first] -= count
             lacking = self._lacking[first]

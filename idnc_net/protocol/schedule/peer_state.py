@@ -1,6 +1,7 @@
 """One receiver's row of the state feedback matrix: its last report, less what is in flight."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,8 @@ from idnc_net.coding import state as matrix
 from idnc_net.protocol.wire.headers import Blocks, Malformed
 from idnc_net.protocol.wire.messages import BlockStatus
 from idnc_net.protocol.wire.report import Report
+
+AtHand = Callable[[Blocks], NDArray[np.bool_]]  # as `Source.at_hand`
 
 # Wants are listed this far ahead: more than a window, and than is sent between two reports.
 _LISTED = 4096
@@ -91,7 +94,7 @@ class PeerState:
         return self._report
 
     @property
-    def sated(self) -> bool:
+    def wants_nothing(self) -> bool:
         """It has reported, and wants nothing for now."""
         return self.settled >= 0 and not self.report.wants_any
 

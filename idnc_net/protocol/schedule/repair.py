@@ -1,13 +1,19 @@
-"""Builds the state feedback matrix over a window of damaged blocks, and has it scheduled."""
+"""Chooses the XORs that repair losses.
+
+The window is each receiver's oldest wants. Over it, the reports give the paper's state feedback
+matrix, in which the scheduler finds XORs that many receivers can decode at once. A block that no
+needy receiver holds goes uncoded first. An XOR is trimmed until its block numbers fit a header.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from idnc_net.coding import state as matrix
 from idnc_net.coding.schedulers import COMPILED, Scheduler
-from idnc_net.protocol.schedule.peer_state import Recipient, Wants
+from idnc_net.protocol.schedule.peer_state import AtHand, Recipient, Wants
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Blocks, Rows
 
@@ -49,6 +55,10 @@ class Work:
     @property
     def left(self) -> int:
         return len(self.plain) + len(self.coded) + len(self.rows)
+
+    def blocks(self) -> Blocks:
+        """Those that are yet to be read from the source. Rows are encoded already."""
+        return np.concatenate((self.plain, np.fromiter(chain(*self.coded), np.int64)))
 
 
 def _unreported(peers: Sequence[Recipient], success: matrix.Floats) -> matrix.Floats:
@@ -94,11 +104,15 @@ class Repairer:
         peers: Sequence[Recipient],
         wants: Sequence[Wants],
         limit: int,
+        at_hand: AtHand,
         *,
         overdue: bool = False,
-    ) -> Work:
-        """At least one of `wants` must list a block."""
+    ) -> Work | None:
+        """At least one of `wants` must list a block. None if the source has none of them yet."""
         columns = self._columns(wants, overdue)
+        columns = columns[at_hand(columns)]
+        if not len(columns):
+            return None
         cells = np.array(
             [peer.state.cells(columns, each.end) for peer, each in zip(peers, wants, strict=True)]
         )

@@ -23,7 +23,7 @@ _NAMES_SHOWN = 10
 _UNLISTED_SHOWN = 20
 
 
-def _keys(peer: Peer) -> list[Hashable]:
+def identity_keys(peer: Peer) -> list[Hashable]:
     """One of these is shared with any earlier peer that may be the same machine."""
     keys: list[Hashable] = [*peer.marks, (peer.place, peer.host)]
     return [*keys, (peer.place, peer.hardware)] if peer.hardware else keys
@@ -33,7 +33,7 @@ def _same_boot(one: Peer, other: Peer) -> bool:
     return bool(one.marks) and one.marks[:1] == other.marks[:1]
 
 
-def _alike(one: Peer, other: Peer) -> bool:
+def may_be_same(one: Peer, other: Peer) -> bool:
     if one.marks and other.marks:
         return not set(one.marks).isdisjoint(other.marks)
     if one.place != other.place:
@@ -41,6 +41,13 @@ def _alike(one: Peer, other: Peer) -> bool:
     if one.hardware and other.hardware:
         return one.hardware == other.hardware
     return one.host == other.host
+
+
+def is_former_self(earlier: Peer, later: Peer) -> bool:
+    """Containers on different hosts can share a hardware address, but seldom a name as well."""
+    return may_be_same(earlier, later) and (
+        earlier.place == later.place or _same_boot(earlier, later)
+    )
 
 
 def _most_at_once(peers: Iterable[Peer]) -> int:
@@ -54,7 +61,7 @@ def _most_at_once(peers: Iterable[Peer]) -> int:
     return -min(accumulate(change for _, change in steps))
 
 
-def _listed(names: tuple[str, ...]) -> str:
+def list_names(names: tuple[str, ...]) -> str:
     more = len(names) - _NAMES_SHOWN
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
@@ -79,10 +86,11 @@ class Census:
 
     def admit(self, peer: Peer, table: PeerTable) -> Refusal | None:
         """Put a peer on its session's table, or say why not."""
-        candidates = {each: None for key in _keys(peer) for each in self._index.get(key, ())}
-        alike = [each for each in candidates if _alike(each, peer)]
-        # Containers on different hosts can share a hardware address, but seldom a name as well.
-        former = [each for each in alike if each.place == peer.place or _same_boot(each, peer)]
+        candidates = {
+            each: None for key in identity_keys(peer) for each in self._index.get(key, ())
+        }
+        alike = [each for each in candidates if may_be_same(each, peer)]
+        former = [each for each in alike if is_former_self(each, peer)]
         if self._hosts:
             # A machine that returns with another's address does not stand in for that one.
             peer.claims = former[0].claims if former else self._hosts.claims(peer.name, peer.host)
@@ -96,12 +104,18 @@ class Census:
             peer.machine = alike[0].machine
         for each in former:
             self._doubled[each], each.rejoined = peer, True
-        for key in _keys(peer):
+        for key in identity_keys(peer):
             self._index[key].append(peer)
         self.peers[peer], self.last_join = table, peer.joined_at
         table.add(peer)
         self._emit(Joined(peer.name, peer.host))
         return None
+
+    def set_hosts(self, hosts: tuple[str, ...]) -> None:
+        self._hosts = HostList(hosts)
+        self._unlisted.clear()
+        for peer in self.peers:
+            peer.claims = self._hosts.claims(peer.name, peer.host)
 
     def _name_unlisted(self, who: str) -> None:
         if who not in self._unlisted and len(self._unlisted) < _UNLISTED_SHOWN:
@@ -134,7 +148,7 @@ class Census:
     def _remove(self, peer: Peer) -> None:
         self.peers.pop(peer).remove(peer)
         self._doubled.pop(peer, None)
-        for key in _keys(peer):
+        for key in identity_keys(peer):
             self._index[key].remove(peer)
             if not self._index[key]:
                 del self._index[key]
@@ -171,7 +185,7 @@ class Census:
         failed = sum(peer.reason is not None and not peer.excused for peer in self.peers)
         missing, joined = self.missing(), self.headcount()
         absent = 0 if standing else max(len(missing), self._receivers - joined)
-        names = f" (missing: {_listed(missing)})" if missing else ""
+        names = f" (missing: {list_names(missing)})" if missing else ""
         lack = "could not be compared" if dry_run else "have no verified copy"
         if failed and absent:
             total = max(joined, failed) + absent
@@ -189,6 +203,15 @@ class Census:
             return "no receiver wanted anything of it"
         return None
 
+    def hook_trouble(self, waited: float | None) -> str | None:
+        """Whose hooks have failed, and, if they were `waited` for, whose have not ended."""
+        failed = tuple(peer.name for peer in self.peers if peer.hook_failure)
+        running = tuple(peer.name for peer in self.peers if peer.hook_running)
+        problems = [f"failed on {list_names(failed)}"] if failed else []
+        if running and waited is not None:
+            problems.append(f"has not ended within {waited:g} s on {list_names(running)}")
+        return f"the hook {', and '.join(problems)}" if problems else None
+
     def nobody(self, where: str, wait: float) -> str:
-        names = f" (missing: {_listed(self.missing())})" if self._hosts else ""
+        names = f" (missing: {list_names(self.missing())})" if self._hosts else ""
         return f"nobody joined{where} within {wait:g} s{names}"

@@ -79,7 +79,10 @@ class Diagnosis:
             if left_out > _NAME_AFTER + 4 * self._pacer.period and not peer.rejoined:
                 peer.straggler = True
                 advice = "it will be served after the others (--in-step waits for it)"
-                self._tell(peer, "straggler", f"{peer} is far slower than the group: {advice}")
+                problem = f"is far slower than the group: {advice}"
+                if self._pacer.silent(peer, now):
+                    problem = "has gone silent, and the others go on without it"
+                self._tell(peer, "straggler", f"{peer} {problem}")
             if notable_drops(peer.ack.drops, peer.ack.heard):
                 self._tell(peer, "socket_drops", f"{peer} {explain_drops(peer.ack.drops)}")
             self._check_hearing(peer, data_sent, seq, now)

@@ -25,7 +25,9 @@ class Peer:
         self.dry_run = ack.dry_run
         self.unicast = False
         self.rejoined = False  # a later peer may be the same receiver
-        self.excused = False  # too old for a dry run, which is no failure
+        self.excused = False  # too old for a dry run, or taken off the list: it has not failed
+        self.can_skip = ack.can_skip
+        self.has_hook = self.hook_running = False
         self.hook_failure: str | None = None
         self.path = path
         self.state = PeerState()
@@ -51,6 +53,10 @@ class Peer:
     @property
     def verified(self) -> bool:
         return self.phase == Phase.DONE and self.reason is None and not self.dry_run
+
+    @property
+    def superseded(self) -> bool:
+        return self.ack.superseded or self.refusal == (Refusal.SUPERSEDED, 0)
 
     @property
     def success(self) -> float:
@@ -85,7 +91,8 @@ class Peer:
             self.ack.wanted,
             hook_failure=self.hook_failure,
             unicast=self.unicast,
-            superseded=self.ack.superseded,
+            superseded=self.superseded,
+            hook_running=self.hook_running,
             would_delete=self.ack.would_delete,
             would_change=self.ack.would_change,
             changed=self.ack.changed if self.verified else None,

@@ -1,5 +1,6 @@
 """The receivers of one session, how it ended for each, and what they are yet to be told."""
 
+import logging
 from collections.abc import Callable
 from itertools import islice
 
@@ -10,6 +11,7 @@ from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_refusal
 from idnc_net.protocol.wire.messages import Ack, Phase, Refusal
 
+_log = logging.getLogger(__name__)
 # Four times the largest group tested. Each costs the sender up to 100 KB.
 MAX_RECEIVERS = 4096
 # Receivers share this many ACKs a second. Joining adds a few, and the promise is 5,000.
@@ -61,22 +63,30 @@ class PeerTable:
             self.active.remove(peer)
 
     def handle_ack(self, peer: Peer, ack: Ack, departure: Departure | None, now: float) -> None:
-        if peer.excused:
+        if peer.excused and not peer.refusal:
             return
+        if peer.superseded and ack.phase == Phase.FINISHING:
+            return  # a refusal would cut its commit short
+        if peer.superseded and ack.phase == Phase.DONE:
+            peer.refusal = None
         if peer.ended_at is not None and peer.phase < Phase.DONE and not peer.refusal:
             peer.ended_at = peer.reason = None  # given up for silence, and back after all
             self.active.append(peer)
         if peer.ended_at is None:
             peer.handle_ack(ack, departure, now)
             if ack.phase == Phase.DONE:
+                peer.hook_running = ack.hook_running
                 self.end(peer, None, now)
                 if not ack.wanted:
                     self._emit(Notice("nothing_wanted", f"{peer} wanted nothing of this transfer"))
             elif ack.phase == Phase.FAILED:
                 self.end(peer, ack.reason or "it gave no reason", now)
-        if peer.verified and ack.hook_running:
-            peer.heard_at = now
+        peer.heard_at = now if peer.verified else peer.heard_at
+        peer.hook_running = peer.verified and ack.hook_running
+        peer.has_hook |= peer.hook_running or bool(ack.hook_error)
+        if peer.hook_running:
             self.hooked.add(peer)
+            self._to_answer[peer.id] = None  # a welcome: the copy is confirmed, the hook may start
             return
         self.hooked.discard(peer)
         if peer.verified and ack.hook_error and not peer.hook_failure:
@@ -87,6 +97,7 @@ class PeerTable:
             self._urgent |= ack.phase < Phase.DONE
 
     def end(self, peer: Peer, reason: str | None, now: float) -> None:
+        _log.debug("%s has ended: %s", peer, reason or "verified")
         peer.ended_at, peer.reason = now, reason
         self.active.remove(peer)
         self._emit(Finished(peer.describe(self._began)))
@@ -116,7 +127,7 @@ class PeerTable:
             del self._to_answer[receiver_id]
             if refusal:
                 refuse.append((receiver_id, int(refusal[0]), refusal[1]))
-            elif peer and peer.ended_at is None:
+            elif peer and (peer.ended_at is None or peer.hook_running):
                 welcome.append(receiver_id)
             elif not peer or peer.phase >= Phase.DONE:
                 release.append(receiver_id)

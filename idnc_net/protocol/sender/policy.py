@@ -1,8 +1,9 @@
-"""A sender's settings, as its state machine needs them."""
+"""A sender's settings, as its state machines need them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
+from idnc_net.protocol.contracts.patience import DAEMON_PATIENCE, Patience
 from idnc_net.protocol.wire import headers
 
 
@@ -11,12 +12,19 @@ class SenderPolicy:
     receivers: int | None = None
     wait: float = 30.0
     timeout: float = 30.0
-    rate: float = inf  # bit/s, for all sessions together
+    rate: float = inf  # bit/s, for all transfers together
     in_step: bool = False
     secondary: bool = True
-    standing: bool = False  # stay up for receivers to come, until `retire`
+    standing: bool = False  # a transfer stays up for receivers to come, until `retire`
     where: str = ""  # such as " on eth0", for messages
     hosts: tuple[str, ...] = ()  # if any, these must get it, and nobody else is served
+    roster: int = 0  # how often `hosts` has changed
     unicast: bool = False
     largest_block: int = headers.MAX_BLOCK_SIZE  # on a unicast path
     dry_run: bool = False
+    wait_hooks: float | None = None  # if set, a hook that fails or outlasts it is a failure
+
+    @property
+    def patience(self) -> Patience:
+        patience = DAEMON_PATIENCE if self.standing and not self.in_step else Patience()
+        return patience if self.wait_hooks is None else replace(patience, hooks=self.wait_hooks)

@@ -1,4 +1,8 @@
-"""When a sender asks for reports, and whom."""
+"""When a sender asks for reports, and whom.
+
+It asks as soon as missing reports hold the sending up, and only those whose reports are missing. It
+then waits as long as their last answers took. Polls that bring nothing come ever less often.
+"""
 
 from math import inf
 
@@ -17,7 +21,7 @@ _LONGEST_BACKOFF = 0.1
 _LEAST_ANSWER_CHANCE = 0.25
 # A slow source stops the sending again and again. Only so many polls in a row may follow from it,
 # which is enough to get a manifest through heavy loss.
-_STARVED_BURST = 8
+_SOURCE_POLLS = 8
 # The slowest answer sets the wait, with this margin. This share of it outlasts a round of answers.
 _MARGIN, _KEPT_A_ROUND = 1.25, 0.5
 
@@ -26,7 +30,7 @@ class Polling:
     def __init__(self, transmitter: Transmitter, pacer: Pacer[Peer]) -> None:
         self._transmitter = transmitter
         self._pacer = pacer
-        self._polled_at = self._starved_until = -inf
+        self._polled_at = self._source_poll_at = -inf
         self._unsent = False  # the last poll is still in the outbox
         self._asked: set[Peer] = set()
         self._half_of_asked = 0
@@ -68,8 +72,8 @@ class Polling:
             due = max(since, self._polled_at + self.round_trip(gap)) if pending else since
         else:
             due = since + self.round_trip(gap)  # ACKs are on their way unasked
-        if transmitter.starved:
-            return max(due, self._starved_until) if self._awaited_by_source() else inf
+        if transmitter.needs_source:
+            return max(due, self._source_poll_at) if self._awaited_by_source() else inf
         return due
 
     def _awaited_by_source(self) -> list[Peer]:
@@ -83,9 +87,9 @@ class Polling:
     def poll(self, now: float) -> list[Peer]:
         """Who has answered is not asked again. With nobody awaited, anyone may have news."""
         self._polled_at, self._unsent = now, True
-        if self._transmitter.starved:
+        if self._transmitter.needs_source:
             period = min(self._pacer.period, _LONGEST_BACKOFF)
-            self._starved_until = max(self._starved_until, now - _STARVED_BURST * period) + period
+            self._source_poll_at = max(self._source_poll_at, now - _SOURCE_POLLS * period) + period
             asked = self._awaited_by_source()
         else:
             asked = self._transmitter.awaited() or self._pacer.pacing

@@ -1,45 +1,36 @@
 """One numbered packet stream of a transfer: to one destination, in one format, at its own pace."""
 
+import logging
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
-from typing import TYPE_CHECKING
 
-from idnc_net.coding.schedulers import Scheduler
-from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts.source import Demand, Source
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Repairer
-from idnc_net.protocol.sender.census import Census
 from idnc_net.protocol.sender.content import Route
+from idnc_net.protocol.sender.context import TransferContext
 from idnc_net.protocol.sender.diagnosis import Diagnosis
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.peer_table import ID_COST, PeerTable
-from idnc_net.protocol.sender.policy import SenderPolicy
 from idnc_net.protocol.sender.polling import Polling
 from idnc_net.protocol.sender.transmitter import Transmitter
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed, Packet
 from idnc_net.protocol.wire.messages import Ack, Beacon, Phase, Refusal, unpack_ack
 
-if TYPE_CHECKING:
-    from idnc_net.protocol.wire.sealing import Sealer
-
+_log = logging.getLogger(__name__)
 # Beacons let late receivers join and the others know that the sender lives.
 _BEACON_PERIOD = 0.1
 # Data shows that too, and each beacon in its midst costs every host of a large group a batch.
 _STEADY_PERIOD = 0.25
-# A session for old receivers mostly has none, so once the transfer runs it calls less often: after
-# this long, together with another session's beacon, which wakes the group anyway.
-_IDLE_FALLBACK_PERIOD = 0.4
+# A session for old receivers mostly has none, so once the transfer runs it calls less often.
+_IDLE_FALLBACK_PERIOD = 0.5
 # In its first second a session calls more often, so that a lossy receiver is not left out.
 _CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
-# Data waits this long for receivers that check their disks: what they hold changes the coding.
-_PREPARE_PATIENCE = 10.0
 # Answers to receivers are gathered for at least this long into one beacon.
 _ANSWER_DELAY = 0.001
 # Whoever finds no answer in a beacon asks again, so answers that do not fit one go in more at once.
@@ -47,7 +38,7 @@ _MORE_ANSWER_BEACONS = 3
 # Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
 _BYE_COPIES = 4
 # What a beacon needs beside its lists of receivers.
-_BEACON_FIELDS = 290
+_BEACON_FIELDS = 340
 # A review looks at every receiver, so a larger group gets fewer of them.
 _REVIEW_SECONDS_A_PEER = 5e-5
 REVIEW_PERIOD = 0.025
@@ -56,28 +47,11 @@ _DIAGNOSIS_PERIOD = 0.1
 _IDLE_AFTER = 0.25
 
 
-@dataclass(eq=False)
-class Transfer:
-    """What the sessions of a transfer share."""
-
-    id: bytes
-    policy: SenderPolicy
-    scheduler: Scheduler
-    sealer: "Sealer | None"
-    census: Census
-    emit: Callable[[Event], None]
-    hardware_of: Callable[[Route], bytes]
-    began: float
-    started_at: float | None = None  # when the wait for receivers ended
-    beacon_at: float = -inf  # of any session
-    hinted: bool = False  # at linear repair
-
-
 class Session:
     def __init__(
         self,
         session_id: bytes,
-        transfer: Transfer,
+        context: TransferContext,
         source: Source,
         route: Route,
         now: float,
@@ -86,37 +60,45 @@ class Session:
         unicast: bool = False,
         first_seq: int = 0,
     ) -> None:
-        policy, offer = transfer.policy, source.offer
-        tag = headers.TAG_SIZE if transfer.sealer else 0
+        policy, offer = context.policy, source.offer
+        tag = headers.TAG_SIZE if context.sealer else 0
         self.id = session_id
         self.source = source
         self.route = route
         self.copies: dict[Route, float] = {}  # who else gets each datagram, and until when
-        self.table = PeerTable(policy.timeout, transfer.emit, transfer.began)
+        self.table = PeerTable(policy.timeout, context.emit, context.began)
         self.began = self.heard_at = now
-        self._transfer = transfer
+        self._context = context
         self._unicast = unicast
         self._beacon = Beacon(
             offer,
-            transfer=b"" if session_id == transfer.id else transfer.id,
+            transfer=b"" if session_id == context.id else context.id,
             fallback=fallback,
             dry_run=policy.dry_run,
+            serial=context.serial,
+            awaits_hooks=policy.standing or policy.wait_hooks is not None,
         )
         self._packet_size = offer.block_size + headers.DATA_HEADER_SIZE + tag + route.framing
-        self._outbox = Outbox(session_id, source, transfer.sealer, route.framing, first_seq)
-        # A stream cannot be sent again later, so nobody may fall behind.
+        self._outbox = Outbox(session_id, source, context.sealer, route.framing, first_seq)
+        self._patience = policy.patience
         self._in_step = policy.in_step or offer.end is None
         self._pacer = Pacer[Peer](
-            policy.rate / 8, self._packet_size, self._in_step, now, policy.timeout
+            policy.rate / 8,
+            self._packet_size,
+            now,
+            self._patience,
+            policy.timeout,
+            in_step=policy.in_step,
+            stream=offer.end is None,
         )
         self._repairer = Repairer(
-            transfer.scheduler, policy.secondary, headers.NAMES_SIZE + headers.TAG_SIZE - tag
+            context.scheduler, policy.secondary, headers.NAMES_SIZE + headers.TAG_SIZE - tag
         )
-        self._planner = Planner(source, self._repairer)
+        self._planner = Planner(source, self._repairer, self._patience)
         self._transmitter = Transmitter(self._planner, self._pacer, self._outbox, self._packet_size)
         self._polling = Polling(self._transmitter, self._pacer)
         full_size = offer.block_size + headers.BLOCK_OVERHEAD
-        self._diagnosis = Diagnosis(self.table, self._pacer, full_size, transfer.emit)
+        self._diagnosis = Diagnosis(self.table, self._pacer, full_size, context.emit)
         self._needy: list[Peer] = []
         self._preparing = self._data_flows = False
         self._news = True
@@ -127,9 +109,9 @@ class Session:
 
     def _expect(self) -> None:
         """A large group that is about to join is held to its ACK gap from the first beacon on."""
-        transfer = self._transfer
-        gathering = transfer.started_at is None and not (self._unicast or self._beacon.fallback)
-        self.table.expected = (transfer.census.expected or 0) if gathering else 0
+        context = self._context
+        gathering = context.started_at is None and not (self._unicast or self._beacon.fallback)
+        self.table.expected = (context.census.expected or 0) if gathering else 0
 
     @property
     def wire_bytes(self) -> int:
@@ -160,11 +142,18 @@ class Session:
                 self._polling.note_report(peer, now - departure.before)
 
     def _join(self, receiver_id: bytes, ack: Ack, origin: Route, now: float) -> Peer | None:
-        transfer, path = self._transfer, Path(self._pacer.rate, self._packet_size)
+        context, path = self._context, Path(self._pacer.rate, self._packet_size)
         peer = Peer(receiver_id, ack, origin.address[0], path, now)
-        peer.hardware = transfer.hardware_of(origin)
-        peer.dry_run, peer.unicast = transfer.policy.dry_run, self._unicast
-        if refusal := transfer.census.admit(peer, self.table):
+        peer.hardware = context.hardware_of(origin)
+        peer.dry_run, peer.unicast = context.policy.dry_run, self._unicast
+        self.heard_at = now
+        if context.superseded:
+            if ack.can_skip:  # to older releases any refusal is a failure
+                self.table.handle_stranger(receiver_id, Refusal.SUPERSEDED)
+            return None
+        if context.must_wait(peer):
+            return None
+        if refusal := context.census.admit(peer, self.table):
             # To release 1b56b50 any refusal is a failure, which would end a `--once` receiver.
             if refusal != Refusal.UNLISTED or not self._beacon.fallback:
                 self.table.handle_stranger(receiver_id, refusal)
@@ -177,9 +166,6 @@ class Session:
     def handle_sent(self, before: float, after: float) -> None:
         self._outbox.stamp(before, after)
         self._polling.stamp(after)
-
-    def wake(self) -> None:
-        self._news = True
 
     def review_due(self) -> float:
         """News is urgent only while it holds the sending up."""
@@ -198,14 +184,20 @@ class Session:
         if self.copies:
             self.copies = {route: until for route, until in self.copies.items() if until > now}
         needy = self._needy = self._find_needy(now)
-        preparing = [p for p in needy if p.phase < Phase.RECEIVING and not self._diagnosis.deaf(p)]
+        preparing = [
+            peer
+            for peer in needy
+            if peer.phase < Phase.RECEIVING
+            and not (self._diagnosis.deaf(peer) or self._pacer.silent(peer, now))
+        ]
         self._preparing = bool(preparing)
         floor = min((max(p.status.floor, source.oldest) for p in needy), default=source.oldest)
         hurry = any(peer.phase == Phase.PREPARING for peer in preparing)
         needs = [peer.status.needs for peer in needy]
-        if source.offer.end is None and self._transfer.started_at is None:
+        if source.offer.end is None and self._context.started_at is None:
             needs = []  # reading on would make late those who are yet to join another session
         source.advance(now, Demand(floor, self._planner.cursor, hurry, self._pacer.rate, needs))
+        self._transmitter.check_work(source.at_hand)
 
     def _find_needy(self, now: float) -> list[Peer]:
         """Those who need blocks, after turning away any for whom a stream has moved on."""
@@ -220,14 +212,18 @@ class Session:
                 needy.append(peer)
         return needy
 
-    def review_pace(self, started_at: float, now: float) -> None:
+    def review_pace(self, now: float) -> None:
         """Follows `review_demand`, once the transfer has started."""
         needy, outbox, pacer = self._needy, self._outbox, self._pacer
-        if needy and not self._transfer.policy.dry_run:
-            since = max(started_at, min(peer.joined_at for peer in needy))
-            self._data_flows |= not self._preparing or now - since > _PREPARE_PATIENCE
+        if needy and not (self._data_flows or self._context.policy.dry_run):
+            since = max(self._context.started_at or 0.0, min(peer.joined_at for peer in needy))
+            if not self._preparing or now - since > self._patience.comparing:
+                _log.debug("session %s sends data after %.2f s", self.id.hex(), now - since)
+                self._data_flows = True
         if not self._in_step:  # one that waits for its reader must not keep stragglers waiting
-            needy = [p for p in needy if p.phase < Phase.RECEIVING or not p.state.sated] or needy
+            needy = [
+                p for p in needy if p.phase < Phase.RECEIVING or not p.state.wants_nothing
+            ] or needy
         pacer.review(needy, outbox.seq, outbox.wire_bytes, self.table.gap, now)
         if not needy:
             self._transmitter.drop_work()
@@ -236,15 +232,9 @@ class Session:
             data_sent = outbox.source_packets + outbox.repair_packets
             self._diagnosis.review(needy, data_sent, outbox.seq, now)
             self._repairer.size_window(pacer.pacing, pacer.rate / self._packet_size)
-            self._hint()
 
-    def _hint(self) -> None:
-        if not self._transfer.hinted and (saving := self._planner.linear_saving()):
-            self._transfer.hinted = True
-            message = (
-                f"--scheduler rnc would have sent about {saving:.0%} less to this group so far"
-            )
-            self._transfer.emit(Notice("try_rnc", message))
+    def linear_saving(self) -> float:
+        return self._planner.linear_saving()
 
     def wanted_rate(self, now: float) -> float:
         """The bytes a second that it would send without a cap."""
@@ -263,8 +253,8 @@ class Session:
     def transmit(self, now: float) -> None:
         reviewed = self._reviewed_at == now
         if self._pacer.pacing and (reviewed or now >= self._transmitter.deadline):
-            patience = 3 * self._polling.round_trip(self.table.gap)
-            self._transmitter.feed(now, data=self._data_flows, patience=patience)
+            wait = self._patience.report_rounds * self._polling.round_trip(self.table.gap)
+            self._transmitter.feed(now, data=self._data_flows, wait=wait)
         poll = now >= self._polling.due(self.table.gap)
         if poll or now >= self._beacon_due():
             self._send_beacon(poll, now)
@@ -280,15 +270,17 @@ class Session:
     def _beacon_due(self) -> float:
         if self.table.answers_urgent:
             return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self.table.gap / 2))
-        if self._transfer.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
+        if self._context.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
             return self._beacon_at + _CALL_PERIOD
-        started = self._transfer.started_at is not None
-        idle = self._beacon.fallback and started and not self.table.active
-        if idle:
-            due = self._beacon_at + _IDLE_FALLBACK_PERIOD
-            return due if self._transfer.beacon_at >= due else due + _STEADY_PERIOD
-        steady = self._pacer.sparing and self._needy and self._transmitter.stuck_since is None
+        started = self._context.started_at is not None
+        if self._beacon.fallback and started and not self.table.active:
+            return self._beacon_at + _IDLE_FALLBACK_PERIOD
+        steady = self._pacer.rare_acks and self._needy and self._transmitter.stuck_since is None
         return self._beacon_at + (_STEADY_PERIOD if steady else _BEACON_PERIOD)
+
+    def _dated_beacon(self, now: float) -> Beacon:
+        context = self._context
+        return replace(self._beacon, age=now - context.listed_at, roster=context.policy.roster)
 
     def _send_beacon(self, poll: bool, now: float) -> None:
         room = self.source.offer.control_size - _BEACON_FIELDS
@@ -296,9 +288,11 @@ class Session:
         few = len(awaited) * ID_COST <= room // 2
         ask = tuple(peer.id for peer in awaited) if few else ()
         welcome, release, refuse = self.table.take_answers(room - len(ask) * ID_COST)
-        period = self._pacer.period if self._pacer.sparing else 0.0
+        period = self._pacer.period if self._pacer.rare_acks else 0.0
         group, end = self._planner.groups
-        plain = replace(self._beacon, gap=self.table.gap, period=period, group=group, group_end=end)
+        plain = replace(
+            self._dated_beacon(now), gap=self.table.gap, period=period, group=group, group_end=end
+        )
         for size in self._diagnosis.poll_probes(now):
             self._outbox.add_beacon(plain, size)
         self._outbox.add_beacon(
@@ -310,11 +304,13 @@ class Session:
                 self._outbox.add_beacon(
                     replace(plain, welcome=welcome, release=release, refuse=refuse)
                 )
-        self._beacon_at = self._transfer.beacon_at = now
+        self._beacon_at = now
 
-    def say_goodbye(self, reason: str | None) -> None:
+    def say_goodbye(self, reason: str | None, now: float) -> None:
         *_, refuse = self.table.take_answers(self.source.offer.control_size - _BEACON_FIELDS)
         # A refusal explains more than the goodbye does, so it goes first.
-        last_words = [replace(self._beacon, refuse=refuse)] if refuse else []
-        for beacon in (*last_words, replace(self._beacon, bye=reason or "")):
+        plain = self._dated_beacon(now)
+        last_words = [replace(plain, refuse=refuse)] if refuse else []
+        bye = replace(plain, bye=reason or "", superseded=self._context.superseded)
+        for beacon in (*last_words, bye):
             self._outbox.add_beacon(beacon, copies=_BYE_COPIES)

@@ -8,20 +8,17 @@ from itertools import count
 from math import inf
 from typing import NamedTuple
 
-from idnc_net.errors import IdncError, TransferError
+from idnc_net.errors import IdncError, SourceChanged, TransferError
 from idnc_net.events import Notice
 from idnc_net.protocol.contracts.source import Savings, Source
 from idnc_net.protocol.sender.content import Content, Group, Route
-from idnc_net.protocol.sender.session import Session, Transfer
-from idnc_net.protocol.sender.unicast import Requests
+from idnc_net.protocol.sender.context import TransferContext
+from idnc_net.protocol.sender.session import Session
 from idnc_net.protocol.wire import headers
-from idnc_net.protocol.wire.headers import Burst
 from idnc_net.protocol.wire.messages import CURABLE, Request
 
 # Each path reads and packs the content by itself. Further askers wait for a free place.
 MAX_PATHS = 64
-# Receivers that are on their way to a unicast session ask four times a second.
-_PATH_PATIENCE = 3.0
 # A receiver renews its copy of a session each second.
 _COPY_SECONDS = 5.0
 
@@ -41,6 +38,10 @@ class _Opening(NamedTuple):
     unicast: bool = False
 
 
+def derive_id(key: bytes, number: int) -> bytes:
+    return blake2b(number.to_bytes(8), digest_size=headers.SESSION_SIZE, key=key).digest()
+
+
 def _close_late(opening: Future[Source]) -> None:
     if not opening.exception():
         opening.result().close()
@@ -48,13 +49,14 @@ def _close_late(opening: Future[Source]) -> None:
 
 class Sessions:
     def __init__(
-        self, transfer: Transfer, seed: bytes, first: Source, reach: Reach | None, first_seq: int
+        self, context: TransferContext, first: Source, reach: Reach | None, first_seq: int
     ) -> None:
-        self.requests = Requests(transfer, self._derive(seed, 0), seed, self._serve)
-        self.opened_at = transfer.began  # when the last of the groups' sessions was
-        self._transfer = transfer
+        self.opened_at = context.began  # when the last of the groups' sessions was
+        self._context = context
+        self._patience = context.policy.patience.unicast_path
         self._crowded_at = -inf
-        self._ids = (self._derive(seed, number) for number in count(1))
+        self._numbers = count(1)
+        self._version: str | None = None  # as a session that is now closed knew it
         self._first = first
         self._reach = reach
         self._open: dict[bytes, Session] = {}
@@ -65,18 +67,14 @@ class Sessions:
         self._closed_savings = (0, Savings())  # of the session with the most receivers
         groups = reach.groups if reach else [Group(Route(("", 0)), first.offer.block_size)]
         if groups:
-            self._open[transfer.id] = Session(
-                transfer.id, transfer, first, groups[0].route, transfer.began, first_seq=first_seq
+            self._open[context.id] = Session(
+                context.id, context, first, groups[0].route, context.began, first_seq=first_seq
             )
         if reach:
             formats = reach.content.formats
             for group, each in [(group, each) for each in formats for group in groups][1:]:
                 source = reach.workers.submit(reach.content.open, each, group.block_size)
                 self._openings.append(_Opening(source, group.route, fallback=each != formats[0]))
-
-    @staticmethod
-    def _derive(seed: bytes, number: int) -> bytes:
-        return blake2b(number.to_bytes(8), digest_size=headers.SESSION_SIZE, key=seed).digest()
 
     def __iter__(self) -> Iterator[Session]:
         return iter(self._open.values())
@@ -88,7 +86,7 @@ class Sessions:
     def opening(self) -> bool:
         return bool(self._openings)
 
-    def _serve(self, route: Route, request: Request, now: float) -> None:
+    def serve(self, route: Route, request: Request, now: float) -> None:
         paths = len(self._paths) + len(self._openings) + sum(len(each.copies) for each in self)
         if request.copy:
             copied = self._open.get(request.copy)
@@ -104,12 +102,13 @@ class Sessions:
         if session:  # its path has shrunk, and has been measured again
             self._close(session)
         elif paths >= MAX_PATHS:
+            if self._crowded_at == -inf:
+                problem = f"asks for unicast, and must wait: {MAX_PATHS} are served at a time"
+                self._context.emit(Notice("unicast_full", f"{route.address[0]} {problem}"))
             self._crowded_at = now
-            problem = f"and must wait: {MAX_PATHS} are served that way at a time"
-            self.requests.tell_once("unicast_full", route, problem)
             return
         fitting = request.largest - headers.BLOCK_OVERHEAD
-        size = max(headers.MIN_BLOCK_SIZE, min(fitting, self._transfer.policy.largest_block))
+        size = max(headers.MIN_BLOCK_SIZE, min(fitting, self._context.policy.largest_block))
         content = self._reach.content
         source = self._reach.workers.submit(content.open, content.formats[0], size)
         self._openings.append(_Opening(source, route, unicast=True))
@@ -120,21 +119,24 @@ class Sessions:
             self._start(opening, now)
         for session in list(self._paths.values()):
             table = session.table
-            if not (table.active or table.hooked) and now - session.heard_at > _PATH_PATIENCE:
+            if not (table.active or table.hooked) and now - session.heard_at > self._patience:
                 self._close(session)
 
     def _start(self, opening: _Opening, now: float) -> None:
         try:
             source = opening.source.result()
         except IdncError as error:
+            if isinstance(error, SourceChanged):
+                raise
             if not opening.fallback:
                 raise TransferError(str(error)) from None
             message = f"receivers of older releases cannot be served: {error}"
-            self._transfer.emit(Notice("old_receivers", message))
+            self._context.emit(Notice("old_receivers", message))
             return
         _, route, fallback, unicast = opening
+        session_id = derive_id(self._context.id, next(self._numbers))
         session = Session(
-            next(self._ids), self._transfer, source, route, now, fallback=fallback, unicast=unicast
+            session_id, self._context, source, route, now, fallback=fallback, unicast=unicast
         )
         self._open[session.id] = session
         if opening.unicast:
@@ -143,6 +145,7 @@ class Sessions:
             self.opened_at = now
 
     def _close(self, session: Session) -> None:
+        self._version = self.version
         self._closed_counts += session.counts()
         self._closed_bytes += session.wire_bytes
         self._closed_size, self._closed_savings = self.size, self._main_savings()
@@ -151,38 +154,25 @@ class Sessions:
 
     def crowded(self, now: float) -> bool:
         """Whether a receiver is waiting for a free place."""
-        return now - self._crowded_at < _PATH_PATIENCE
+        return now - self._crowded_at < self._patience
 
     def expecting(self, now: float) -> bool:
         """Whether a receiver is on its way to a unicast session."""
-        if not self._transfer.policy.unicast:
+        if not self._context.policy.unicast:
             return False
         if self.crowded(now) or any(opening.unicast for opening in self._openings):
             return True
-        if any(not s.table.peers and now - s.began < _PATH_PATIENCE for s in self._paths.values()):
+        if any(not s.table.peers and now - s.began < self._patience for s in self._paths.values()):
             return True
         return any(
-            peer.refusal and peer.refusal[0] in CURABLE and now - peer.ended_at < _PATH_PATIENCE
-            for peer in self._transfer.census.peers
+            peer.refusal and peer.refusal[0] in CURABLE and now - peer.ended_at < self._patience
+            for peer in self._context.census.peers
             if peer.ended_at is not None
         )
 
-    def share_cap(self, now: float) -> None:
-        """Sessions get equal parts of the cap, and what one cannot use goes to the others."""
-        left = level = self._transfer.policy.rate / 8
-        if left == inf:
-            return
-        wanted = sorted(filter(None, (session.wanted_rate(now) for session in self)))
-        for served, rate in enumerate(wanted):
-            level = left / (len(wanted) - served)
-            if rate >= level:
-                break
-            left -= rate
-        for session in self:
-            session.limit(level)
-
-    def take(self) -> list[tuple[Burst, Route]]:
-        return [*self.requests.take(), *(each for session in self for each in session.take())]
+    @property
+    def version(self) -> str | None:
+        return self._version or next(filter(None, (each.source.version for each in self)), None)
 
     @property
     def size(self) -> int:
@@ -190,8 +180,7 @@ class Sessions:
 
     @property
     def wire_bytes(self) -> int:
-        apart = self._closed_bytes + self.requests.wire_bytes
-        return apart + sum(session.wire_bytes for session in self)
+        return self._closed_bytes + sum(session.wire_bytes for session in self)
 
     def counts(self) -> Counter[str]:
         return sum((session.counts() for session in self), self._closed_counts)

@@ -1,13 +1,22 @@
-"""Feeds planned work to the outbox at the group's pace, and says when feedback is needed."""
+"""Feeds planned work to the outbox at the group's pace, and says when feedback is needed.
 
+The pace is a token bucket kept as a time: each packet moves `_paid_until` on by its duration, and
+as many may leave as fit between then and now.
+"""
+
+import logging
+from collections.abc import Sequence
 from math import inf
 
 from idnc_net.protocol.rate.pacing import Pacer
+from idnc_net.protocol.schedule.peer_state import AtHand, Recipient
+from idnc_net.protocol.schedule.plan import Idle, NeedReports, NeedSource, Plan, Send
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
 
+_log = logging.getLogger(__name__)
 # Timers have 1 ms steps, so packets leave in bursts of about this length.
 _BURST_SECONDS = 0.002
 # Under a mere cap no bottleneck is near, and fewer bursts cost less CPU time.
@@ -39,7 +48,8 @@ class Transmitter:
     ) -> None:
         self.stuck_since: float | None = None  # out of work or of window, until feedback comes
         self.deadline = inf
-        self._asking_since: float | None = None
+        self._plan: Plan = NeedReports()  # the last one
+        self._stale_since: float | None = None
         self._lagging_since: float | None = None
         self._planner = planner
         self._pacer = pacer
@@ -53,16 +63,20 @@ class Transmitter:
         return self._outbox.seq >= self._pacer.window_end
 
     @property
-    def starved(self) -> bool:
+    def needs_source(self) -> bool:
         """Only the source holds the sending up."""
-        return self._planner.starved and not self.shut
+        return isinstance(self._plan, NeedSource) and not self.shut
+
+    @property
+    def _stale(self) -> Sequence[Recipient]:
+        return self._plan.stale if isinstance(self._plan, Send) else ()
 
     @property
     def waiting_since(self) -> float | None:
         """Since when reports have been missed, even if there is other work meanwhile."""
         if self.stuck_since is not None:
             return self.stuck_since
-        times = [since for since in (self._asking_since, self._lagging_since) if since is not None]
+        times = [since for since in (self._stale_since, self._lagging_since) if since is not None]
         return min(times) if times and self.awaited() else None
 
     def awaited(self) -> list[Peer]:
@@ -71,17 +85,23 @@ class Transmitter:
             return self._pacer.blockers(self._outbox.seq)
         planner, peers = self._planner, self._pacer.pacing
         if self.stuck_since is None:
-            asking = set(planner.asking)
-            peers = [peer for peer in peers if peer in asking]
+            stale = set(self._stale)
+            peers = [peer for peer in peers if peer in stale]
         return list(dict.fromkeys(planner.awaited(peers) + self._pacer.lagging))
 
     def drop_work(self) -> None:
-        """Nobody is left to need it. Whoever comes later reports the blocks as wanted."""
+        """What is left of the batch counts as lost, so whoever wants it will report that."""
         if self._work:
             self._planner.sent(self._work, self._outbox.seq - 1)
             self._work = None
 
-    def feed(self, now: float, *, data: bool, patience: float) -> None:
+    def check_work(self, at_hand: AtHand) -> None:
+        """The source has moved on, and may have let go of blocks that were planned."""
+        if self._work and not at_hand(self._work.blocks()).all():
+            self.drop_work()
+
+    def feed(self, now: float, *, data: bool, wait: float) -> None:
+        """Without `data`, only the manifest and catalog go. The last repairs `wait` for reports."""
         pacer, outbox = self._pacer, self._outbox
         self._lagging_since = _since(self._lagging_since, bool(pacer.lagging), now)
         credit = _CREDIT_SECONDS
@@ -98,7 +118,7 @@ class Transmitter:
             if room > 0 and self._work is None:
                 if searched:
                     break
-                self._work = self._plan(packet_time, now, data, patience)
+                self._work = self._next_work(packet_time, now, data, wait)
                 outbox.pauses += self._work is None
                 searched = self._work is not None and len(self._work.coded) > _LONG_SEARCH
             if room <= 0 or self._work is None:
@@ -115,20 +135,23 @@ class Transmitter:
             _BURST_BYTES / pacer.rate,
         )
         self.deadline = self._paid_until + burst * 1.001
-        if stuck and not (room > 0 and self._planner.unfinished):
+        if stuck and not (room > 0 and isinstance(self._plan, Idle)):
             self.deadline = inf
             if self.stuck_since is None:
                 self.stuck_since = now
 
-    def _plan(self, packet_time: float, now: float, data: bool, patience: float) -> Work | None:
+    def _next_work(self, packet_time: float, now: float, data: bool, wait: float) -> Work | None:
         peers = self._pacer.pacing
         least, most = _PLAN_PACKETS
         limit = min(most, max(least, len(peers), int(_PLAN_SECONDS / packet_time)))
-        starved = self._planner.starved
-        since = self._asking_since if self.stuck_since is None else self.stuck_since
-        patient = starved or since is None or now - since < patience
-        work = self._planner.plan(peers, limit, now, data=data, patient=patient)
-        if starved and not self._planner.starved and self.stuck_since is not None:
+        needed_source = isinstance(self._plan, NeedSource)
+        since = self._stale_since if self.stuck_since is None else self.stuck_since
+        patient = needed_source or since is None or now - since < wait
+        plan = self._planner.plan(peers, limit, now, data=data, patient=patient)
+        if type(plan) is not type(self._plan):
+            _log.debug("the plan at transmission %d: %s", self._outbox.seq, type(plan).__name__)
+        if needed_source and not isinstance(plan, NeedSource) and self.stuck_since is not None:
             self.stuck_since = now  # only from now on is it reports that are waited for
-        self._asking_since = _since(self._asking_since, bool(self._planner.asking), now)
-        return work
+        self._plan = plan
+        self._stale_since = _since(self._stale_since, bool(self._stale), now)
+        return plan.work if isinstance(plan, Send) else None

@@ -7,7 +7,9 @@ import pytest
 
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.protocol.blocks.blockmap import HAS, WANTS, BlockMap
+from idnc_net.protocol.contracts.patience import Patience
 from idnc_net.protocol.schedule.peer_state import PeerState
+from idnc_net.protocol.schedule.plan import Send
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Repairer
 from idnc_net.protocol.wire import headers
@@ -28,7 +30,7 @@ class Group:
     def __init__(self):
         self.source, self.seq = memory(2_000_000), 0
         self.planner = Planner(
-            self.source, Repairer(make_scheduler("mwvs"), True, headers.NAMES_SIZE)
+            self.source, Repairer(make_scheduler("mwvs"), True, headers.NAMES_SIZE), Patience()
         )
         self.peers, self.random = [Reporter() for _ in range(4)], Random(0)
         for peer in self.peers:
@@ -48,10 +50,12 @@ class Group:
         return self.random.sample(range(1, self.source.offer.end), count)
 
     def send(self, limit=32):
-        if work := self.planner.plan(self.peers, limit, 0.0, data=True, patient=True):
-            self.seq += work.packets
-            self.planner.sent(work, self.seq)
-        return work
+        plan = self.planner.plan(self.peers, limit, 0.0, data=True, patient=True)
+        if not isinstance(plan, Send):
+            return None
+        self.seq += plan.work.packets
+        self.planner.sent(plan.work, self.seq)
+        return plan.work
 
 
 @pytest.mark.parametrize(

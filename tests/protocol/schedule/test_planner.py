@@ -40,10 +40,9 @@ def watch_start(count, delay):
     return sent
 
 
-@pytest.mark.parametrize(("count", "copies"), [(7, 1), (8, 2), (64, 3)])
-def test_a_large_group_is_sent_spare_copies_of_a_small_manifest(count, copies):
-    blocks = [block for _, block in watch_start(count, 0.001)]
-    assert blocks == [0] * copies + list(range(1, 287))
+@pytest.mark.parametrize("count", [7, 64])
+def test_without_loss_each_block_is_sent_once(count):
+    assert [block for _, block in watch_start(count, 0.001)] == list(range(287))
 
 
 @pytest.mark.parametrize(("count", "least", "most"), [(4, 32, 128), (64, 32 + 192, 280)])

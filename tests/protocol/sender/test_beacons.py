@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from idnc_net.protocol.schedule.repair import Repairer
-from idnc_net.protocol.sender.machine import SenderMachine
+from idnc_net.protocol.sender.endpoint import Endpoint
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import unpack_beacon
 from idnc_net.sim.network import Link
@@ -68,9 +68,9 @@ def test_a_large_group_gets_fewer_beacons_while_data_flows_under_a_cap(count, pe
 
 def test_the_wait_for_answers_starts_when_a_poll_has_left(monkeypatch):
     """Here each pass takes 50 ms to send, as after a long search on a busy host."""
-    real = SenderMachine.handle_sent
+    real = Endpoint.handle_sent
     monkeypatch.setattr(
-        SenderMachine, "handle_sent", lambda self, before, after: real(self, before, after + 0.05)
+        Endpoint, "handle_sent", lambda self, before, after: real(self, before, after + 0.05)
     )
     (world, beacons), source = watched(), memory(200_000)
     for _ in range(4):
@@ -81,7 +81,7 @@ def test_the_wait_for_answers_starts_when_a_poll_has_left(monkeypatch):
 
 
 def test_the_xors_of_a_long_search_leave_before_the_next_search(monkeypatch):
-    real_plan, real_sent, passes = Repairer.plan, SenderMachine.handle_sent, [0]
+    real_plan, real_sent, passes = Repairer.plan, Endpoint.handle_sent, [0]
 
     def plan(*args, **keywords):
         work = real_plan(*args, **keywords)
@@ -93,7 +93,7 @@ def test_the_xors_of_a_long_search_leave_before_the_next_search(monkeypatch):
         real_sent(*args)
 
     monkeypatch.setattr(Repairer, "plan", plan)
-    monkeypatch.setattr(SenderMachine, "handle_sent", handle_sent)
+    monkeypatch.setattr(Endpoint, "handle_sent", handle_sent)
     world, source = World(), memory(4_000_000)
     for _ in range(16):
         world.in_memory(source, Link(0.1), nap=0.03)

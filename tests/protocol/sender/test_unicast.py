@@ -151,8 +151,8 @@ def test_an_unproved_address_gets_no_more_than_it_sent():
 
     def ask(request, address, cut=None):
         datagram = headers.header(headers.REQUEST, bytes(8), 1) + bytes(8) + pack_request(request)
-        world.machine.handle_datagram(datagram[:cut], (address, 1), 0)
-        replies = world.machine.poll_transmit(0) + world.machine.poll_transmit(0.5)
+        world.endpoint.handle_datagram(datagram[:cut], (address, 1), 0)
+        replies = world.endpoint.poll_transmit(0) + world.endpoint.poll_transmit(0.5)
         return len(datagram), [bytes(each.data) for each in replies]
 
     sent, (reply,) = ask(Request(), "192.0.2.7")
