@@ -23,8 +23,11 @@ from idnc_net.events import (
     Summary,
     Waiting,
 )
+from idnc_net.protocol.live.events import FeedEnded, FeedReceiverStatus, FeedStarted, FeedStatus
 
 if TYPE_CHECKING:
+    from idnc_net.live.publisher import Publisher, publish
+    from idnc_net.live.subscriber import Subscriber, subscribe
     from idnc_net.receiving import Receiver, receive
     from idnc_net.sending import send
     from idnc_net.watching import watch
@@ -34,6 +37,10 @@ __all__ = [
     "Completed",
     "Event",
     "Failed",
+    "FeedEnded",
+    "FeedReceiverStatus",
+    "FeedStarted",
+    "FeedStatus",
     "Finished",
     "IdncError",
     "IncompleteError",
@@ -42,21 +49,34 @@ __all__ = [
     "Notice",
     "Offered",
     "Progress",
+    "Publisher",
     "Receiver",
     "ReceiverStatus",
     "Scanning",
     "Started",
+    "Subscriber",
     "Summary",
     "TransferError",
     "UsageError",
     "Waiting",
+    "publish",
     "receive",
     "send",
+    "subscribe",
     "watch",
 ]
 
 # Loaded on first use, so that each command pays only for its own side's imports.
-_HOMES = {"Receiver": "receiving", "receive": "receiving", "send": "sending", "watch": "watching"}
+_HOMES = {
+    "Receiver": "receiving",
+    "receive": "receiving",
+    "send": "sending",
+    "watch": "watching",
+    "Publisher": "live.publisher",
+    "publish": "live.publisher",
+    "Subscriber": "live.subscriber",
+    "subscribe": "live.subscriber",
+}
 
 if not TYPE_CHECKING:
 

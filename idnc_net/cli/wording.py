@@ -2,7 +2,8 @@
 
 import math
 
-from idnc_net import events
+from idnc_net import FeedEnded, FeedStarted, events
+from idnc_net.cli.feed_wording import feed_line
 from idnc_net.text import printable
 from idnc_net.text.units import format_duration, format_rate, format_size
 
@@ -48,6 +49,8 @@ def line(event: events.Event) -> tuple[int, str] | None:
             return NORMAL, _completed(event)
         case events.Failed():
             return QUIET, f"{event.name} from {event.sender} failed: {event.reason}"
+        case FeedStarted() | FeedEnded():
+            return NORMAL, feed_line(event)
     return None
 
 

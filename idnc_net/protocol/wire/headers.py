@@ -20,6 +20,8 @@ ONE_WAY_BEACON, STRIPE = 7, 8
 REQUEST, REPLY = 10, 11  # a receiver asks a sender directly
 FEED_BEACON, FEED_DATA, FEED_XOR, FEED_ROW, FEED_REPORT = 12, 13, 14, 15, 16
 BLOCK_KINDS = (DATA, CODED, LINEAR)
+FEED_BLOCK_KINDS = (FEED_DATA, FEED_XOR, FEED_ROW)
+_DATA_KINDS = frozenset((*BLOCK_KINDS, STRIPE, *FEED_BLOCK_KINDS))
 SEALED = 0x80  # a flag in the type byte
 
 SESSION_SIZE = 8
@@ -96,7 +98,7 @@ def version_of(datagram: Buffer) -> int | None:
 
 def carries_data(datagram: Buffer) -> bool:
     """By its type alone, which a sealed packet shows too."""
-    return len(datagram) >= HEADER_SIZE and datagram[3] & ~SEALED in (*BLOCK_KINDS, STRIPE)
+    return len(datagram) >= HEADER_SIZE and datagram[3] & ~SEALED in _DATA_KINDS
 
 
 def parse(datagram: Buffer) -> Packet:

@@ -1,0 +1,1 @@
+"""Live feeds: messages that are repaired until their deadline, and then given up."""
