@@ -124,6 +124,10 @@ async def _receive(arguments: argparse.Namespace) -> int:
 
 def _run(argv: list[str] | None) -> int:
     arguments = flags.parse(_parser(), "recv", argv)
+    if arguments.live is not None:
+        from idnc_net.cli.feed import receive_feed
+
+        return receive_feed(PROGRAM, arguments)
     check_range("hook-timeout", arguments.hook_timeout, 0.1)
     if arguments.to == "-" and arguments.json:
         raise UsageError("--json and --to - both need stdout")
