@@ -59,7 +59,7 @@ def run_frames(
         if trace:
             trace.uncoded_phase(index, frame)
         if policy == "rnc":
-            yield _recover_by_rnc(frame, trace)
+            yield recover_by_rnc(frame, trace)
         else:
             scheduler = own or make_scheduler(policy, norm=norm, seed=frame.policy_seed)
             yield recover(frame, scheduler, model, trace)
@@ -147,7 +147,7 @@ def rnc_needs(state: State) -> Numbers:
     return needs
 
 
-def _recover_by_rnc(frame: Frame, trace: SlotTrace | None) -> Outcome:
+def recover_by_rnc(frame: Frame, trace: SlotTrace | None = None) -> Outcome:
     matrix, needs = frame.state.matrix, rnc_needs(frame.state)
     wasted = float(np.maximum(needs - 1, 0).mean())
     decoded_in = np.zeros(matrix.shape, np.int64)

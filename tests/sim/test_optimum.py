@@ -46,7 +46,11 @@ def test_exact_delays_match_the_simulator(policy):
     samples = []
     for _ in range(600):
         frame.state = state.copy()
-        end = slotted._recover(frame, scheduler, 0) if scheduler else slotted._recover_by_rnc(frame)
+        end = (
+            slotted.recover(frame, scheduler, Model())
+            if scheduler
+            else slotted.recover_by_rnc(frame)
+        )
         samples.append(end.completion_delay)
     mean, margin = estimate(samples)
     assert policy_delay(state, policy) == pytest.approx(mean, abs=1.5 * margin)  # three sigma
