@@ -122,8 +122,14 @@ async def _send(arguments: argparse.Namespace, outcomes: deque[bool]) -> int:
 
 def _run(argv: list[str] | None) -> int:
     arguments = flags.parse(_parser(), "send", argv)
+    if arguments.live is not None:
+        from idnc_net.cli.feed import send_feed
+
+        return send_feed(PROGRAM, arguments)
+    if arguments.latency is not None:
+        raise UsageError("--latency works only with --live")
     if bool(arguments.paths) == (arguments.watch is not None):
-        raise UsageError("name what to send: either paths, or a folder with --watch")
+        raise UsageError("name what to send: paths, a folder with --watch, or a feed with --live")
     if arguments.dry_run and not arguments.paths:
         raise UsageError("--dry-run does not go with --watch: name the folder as a path")
     if not arguments.one_way and arguments.expect_loss is not None:

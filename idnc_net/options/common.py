@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import timedelta
 from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import UsageError
 from idnc_net.events import Event, Listening, Offered
@@ -69,6 +69,8 @@ def parse_address(name: str, text: str) -> IPv4Address | IPv6Address:
 
 @dataclass(frozen=True)
 class CommonOptions:
+    for_feed: ClassVar[bool] = False
+
     _: KW_ONLY
     group: str = "239.1.1.1"
     port: int = 7650
@@ -94,6 +96,11 @@ class CommonOptions:
         check_range("port", self.port, 1, 65535)
         check_range("timeout", self.timeout, _MIN_TIMEOUT)
         check_range("dscp", self.dscp, 0, 63)
+        if self.live is not None and not self.for_feed:
+            raise UsageError("live works only with publish() and subscribe()")
+        for name in () if self.for_feed else ("latency", "unordered"):
+            if getattr(self, name, None) != getattr(type(self), name, None):
+                raise UsageError(f"--{name} works only with --live")
 
     def _read_numbers(self) -> None:
         for name, parse in _TYPED_AS.items():
