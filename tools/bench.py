@@ -16,6 +16,7 @@ from benchmark.entrant import Entrant
 from benchmark.figures import Cell, Figures, Measurements
 from benchmark.peers import PEERS
 from benchmark.rows import ROWS, Row
+from benchmark.studies import Study, Trial, studies
 from benchmark.variants import VARIANTS, Variant
 
 from idnc_net import __version__
@@ -29,6 +30,8 @@ from idnc_net.text import printable, read_text
 
 ROOT = Path(__file__).resolve().parent.parent
 TOOLS: dict[str, Entrant] = {tool.name: tool for tool in (*VARIANTS, *PEERS)}
+STUDIES = studies()
+TITLES = {row.name: row.title() for row in ROWS} | {each.name: each.title for each in STUDIES}
 ON_REQUEST = (rows.FIRST_RELEASE, rows.SIGNED, rows.RNC, rows.UNCODED)
 # The fewest runs whose median ignores an outlier.
 RUNS = 3
@@ -38,11 +41,11 @@ _PROGRESS = "{seconds:6.2f} s, {megabytes:8.3f} MB, air {air:.3f}, receiver {rec
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    listing = "\n".join(f"  {row.name:<14} {row.title()}" for row in ROWS)
+    listing = "\n".join(f"  {name:<14} {title}" for name, title in TITLES.items())
     epilog = f"rows:\n{listing}\n\ntools:\n  {' '.join(TOOLS)}"
     parser = Parser(prog="bench.py", description=__doc__, epilog=epilog)
     add = parser.add_argument
-    add("--rows", nargs="+", choices=[row.name for row in ROWS], metavar="ROW", help="(all)")
+    add("--rows", nargs="+", choices=TITLES, metavar="ROW", help="(all)")
     add("--tools", nargs="+", choices=TOOLS, metavar="TOOL", help="only these of a row's tools")
     add("--also", nargs="+", choices=ON_REQUEST, default=[], help="add these to each row")
     add("--runs", type=argument(values.whole(1, 100)), default=RUNS, help="(%(default)s)")
@@ -55,7 +58,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments.output = arguments.output.absolute()
     arguments.saves = not (arguments.tools or arguments.also) and arguments.scale == 1
     if arguments.rows is None:
-        arguments.rows = [] if arguments.write else [row.name for row in ROWS]
+        arguments.rows = [] if arguments.write else list(TITLES)
         arguments.write |= arguments.saves and arguments.runs >= RUNS
     return arguments
 
@@ -101,6 +104,21 @@ def measure(row: Row, arguments: argparse.Namespace) -> Figures:
         # Each repeat starts with another tool, so that none always follows the same one.
         names = names[1:] + names[:1]
     return Figures(conditions(), cells, skipped)
+
+
+def run_study(study: Study, arguments: argparse.Namespace) -> bool:
+    """Prints its table. False if it failed."""
+    cache = arguments.output / "cases" / study.name
+    cache.mkdir(parents=True, exist_ok=True)
+    try:
+        lines = study.run(Trial(cache, arguments.runs, arguments.scale))
+    except IdncError as error:
+        print(f"`{study.name}` failed: {printable(str(error))}\n")
+        return False
+    headings = list(dict.fromkeys(heading for line in lines for heading in line))
+    table = page.table(headings, [[line.get(each, "") for each in headings] for line in lines])
+    print(f"`{study.name}`: {study.title} {conditions()}\n\n{table}\n", flush=True)
+    return True
 
 
 def conditions() -> str:
@@ -149,7 +167,8 @@ def benchmark(arguments: argparse.Namespace) -> int:
             measurements[row] = measured
             if arguments.saves:
                 figures.save(measured, saved_path(row, arguments.output))
-    if arguments.rows and not measurements:
+    outcomes = [run_study(each, arguments) for each in STUDIES if each.name in arguments.rows]
+    if arguments.rows and not (measurements or outcomes):
         raise UsageError("none of these tools can run any of these rows")
     if arguments.write:
         saved = write(arguments.page, arguments.output)
@@ -157,7 +176,7 @@ def benchmark(arguments: argparse.Namespace) -> int:
     print(page.markdown(measurements), goals.verdicts(measurements), sep="\n\n")
     cells = [item for each in measurements.values() for item in each.cells.items()]
     failed = any(cell.failures for tool, cell in cells if tool.startswith(rows.OURS))
-    return EXIT_FAILED if failed else EXIT_OK
+    return EXIT_FAILED if failed or not all(outcomes) else EXIT_OK
 
 
 def main(argv: Sequence[str] | None = None) -> int:
