@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.protocol.contracts.patience import Patience
 from idnc_net.protocol.wire.headers import Blocks, Buffer
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.protocol.wire.xor_packets import Stretch
@@ -25,6 +26,7 @@ class Demand(NamedTuple):
     preparing: bool = False  # someone compares its disk, and so needs every digest soon
     rate: float = inf  # bytes a second that the network takes
     needs: Sequence[bytes] = ()  # one for each receiver that needs blocks: its `Store.needs`
+    patience: Patience = Patience()
 
 
 @dataclass
@@ -49,6 +51,7 @@ class Source(ABC):
     growing: bool = False  # more blocks of files are being prepared
     prepared: bool = True  # False until all that NEEDS_ALL stands for is below `data_ready`
     version: str | None = None  # equal for equal content only; None until all of it has been read
+    awaits_comparisons: bool = True  # False once data should flow although receivers still compare
 
     def at_hand(self, blocks: Blocks) -> NDArray[np.bool_]:
         """Which of these ready blocks `read` can give without waiting for a disk.

@@ -3,13 +3,14 @@
 import enum
 import os
 import stat
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgpack
 
-from idnc_net.storage.format import manifest
+from idnc_net.storage.format import chunking, manifest
 from idnc_net.storage.format.excludes import Excludes
 from idnc_net.storage.format.manifest import MAX_ENTRIES, MAX_PATH, MAX_TIME_NS, Entry, Kind
 
@@ -18,6 +19,9 @@ _MAX_XATTR_NAME, _MAX_XATTR_VALUE = 255, 64 << 10
 _ID_LIMIT, _MAJOR_LIMIT, _MINOR_LIMIT = (1 << 32) - 1, 1 << 12, 1 << 20
 # With a label and an ACL on every entry, there are three rows for each.
 _MAX_ROWS = 4 * MAX_ENTRIES
+# Of one file. Their row is then as long as the longest attribute.
+MAX_HOLES = 4096
+_HOLE = struct.Struct("<QQ")
 SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
 _SPECIAL_TYPES = stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK
 
@@ -30,14 +34,16 @@ class _Row(enum.IntEnum):
     SPECIAL = 2
     EXCLUDE = 3
     WITHHELD = 4
+    OWNERLESS = 5
+    HOLES = 6
 
 
 class Traits(NamedTuple):
-    uid: int
-    gid: int
+    uid: int | None  # None if the sender withholds owners
+    gid: int | None
     bits: int  # setuid, setgid and sticky
     link: int  # names of one file have the same number; 0 for a file with one name
-    xattrs: Xattrs | None  # None if they could not be read
+    xattrs: Xattrs | None  # None if they are withheld, or could not be read
 
 
 class Special(NamedTuple):
@@ -56,11 +62,24 @@ class Annex:
     specials: list[Special] = field(default_factory=list)
     excludes: Excludes = field(default_factory=Excludes)
     withheld: set[bytes] = field(default_factory=set)  # nothing at or below these may be deleted
+    holes: dict[bytes, bytes] = field(default_factory=dict)  # of sparse files, by `pack_holes`
+
+
+def pack_holes(holes: Sequence[tuple[int, int]]) -> bytes:
+    return b"".join(_HOLE.pack(start, end) for start, end in holes)
+
+
+def unpack_holes(packed: bytes) -> list[tuple[int, int]]:
+    """Each start and end, as the sender claims them."""
+    return list(_HOLE.iter_unpack(packed))
 
 
 def _rows(annex: Annex) -> Iterator[tuple[object, ...]]:
     for path, (uid, gid, bits, link, xattrs) in annex.traits.items():
-        yield _Row.TRAITS, path, uid, gid, bits, link, xattrs is not None
+        if uid is not None:
+            yield _Row.TRAITS, path, uid, gid, bits, link, xattrs is not None
+        elif bits or link or b"/" not in path:  # an empty annex would stand for a missing one
+            yield _Row.OWNERLESS, path, bits, link
         for name, value in xattrs or ():
             yield _Row.XATTR, name, value
     for *start, device in annex.specials:
@@ -69,6 +88,8 @@ def _rows(annex: Annex) -> Iterator[tuple[object, ...]]:
         yield _Row.EXCLUDE, pattern
     for path in sorted(annex.withheld):
         yield _Row.WITHHELD, path
+    for path, holes in annex.holes.items():
+        yield _Row.HOLES, path, holes
 
 
 def pack(annex: Annex) -> bytes:
@@ -76,6 +97,12 @@ def pack(annex: Annex) -> bytes:
     rows = list(map(msgpack.Packer().pack, _rows(annex)))
     fits = len(rows) <= _MAX_ROWS and sum(map(len, rows)) <= manifest.MAX_UNPACKED_BYTES
     return b"".join(rows) if fits else b""
+
+
+def specials_digest(annex: Annex) -> bytes:
+    """Stands for the special files in a version's id. Empty if there are none."""
+    rows = [(s.path.partition(b"/")[2], s.mode, s.target, s.device) for s in annex.specials]
+    return chunking.digest(msgpack.packb(sorted(rows))) if rows else b""
 
 
 def _require(condition: object) -> None:
@@ -117,6 +144,11 @@ def unpack(packed: bytes, entries: Sequence[Entry]) -> Annex:
                     patterns.append(pattern)
                 case (_Row.WITHHELD, bytes(path), *_):
                     annex.withheld.add(path)
+                case (_Row.OWNERLESS, bytes(path), int(bits), int(link), *_):
+                    annex.traits[path] = Traits(None, None, bits & stat.S_ISVTX, link, None)
+                case (_Row.HOLES, bytes(path), bytes(holes), *_):
+                    _require(len(holes) % _HOLE.size == 0)
+                    annex.holes[path] = holes
                 case (int(later), *_) if later > max(_Row):
                     pass
                 case _:

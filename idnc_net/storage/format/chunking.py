@@ -31,6 +31,7 @@ def digest(data: Buffer) -> bytes:
 
 
 def chunk_size_for(size: int) -> int:
+    """For so many bytes of data. Empty space takes few chunks of any size, and does not count."""
     return min(MAX_CHUNK_SIZE, max(MIN_CHUNK_SIZE, 1 << (size // _MOST_CHUNKS).bit_length()))
 
 
@@ -61,7 +62,8 @@ class Chunker:
 
     def cut(self, descriptor: int, offset: int, size: int, share: int = READ_BYTES) -> Cut:
         """The chunks in `share` bytes from `offset`. Raises EOFError if the file has shrunk."""
-        if size - offset > share and (hole := _hole(descriptor, offset, size)) >= share:
+        if size - offset > share and (hole := hole_at(descriptor, offset, size)) >= share:
+            hole = min(hole, MAX_ZEROS)
             return Cut([-hole], memoryview(b""), b"", offset + hole)
         length = min(size - offset, share)
         data = os.pread(descriptor, length, offset)
@@ -112,15 +114,15 @@ class Chunker:
 def data_offsets(descriptor: int, start: int, length: int) -> Iterator[int]:
     """Where to read READ_BYTES at a time, to see all of a range that is not a hole."""
     end = start + length
-    while (start := start + max(0, _hole(descriptor, start, end))) < end:
+    while (start := start + max(0, hole_at(descriptor, start, end))) < end:
         yield start
         start += READ_BYTES
 
 
-def _hole(descriptor: int, offset: int, size: int) -> int:
+def hole_at(descriptor: int, offset: int, size: int) -> int:
     """How many bytes from `offset` the file system knows to be zeros."""
     try:
         end = os.lseek(descriptor, offset, os.SEEK_DATA)
     except OSError as error:
         end = os.fstat(descriptor).st_size if error.errno == errno.ENXIO else offset
-    return min(end, size, offset + MAX_ZEROS) - offset
+    return min(end, size) - offset

@@ -36,10 +36,10 @@ class FileContent:
         memory: DigestMemory | None = None,
     ) -> None:
         self._tree, self._workers, self._compress, self._memory = tree, workers, compress, memory
-        self._heading = Heading(tree.entries, signer, tree.annex())
+        self._heading = Heading(tree, signer)
         self._busy: set[Source] = set()
-        self._origins = [tree.origins[entry.path] for entry in self._heading.outline.files]
-        for gone in (memory or {}).keys() - {path for path, _ in self._origins}:
+        self._origins = [tree.origins[entry.path][:2] for entry in self._heading.outline.files]
+        for gone in (memory or {}).keys() - {path for path, *_ in self._origins}:
             assert memory
             del memory[gone]
 
@@ -76,7 +76,7 @@ class StreamContent:
         entry = Entry(Kind.STREAM, os.fsencode(name or "stdin"), 0o644, None)
         self._entries = [entry if name else entry._replace(mtime_ns=time.time_ns())]
         self._workers, self._compress = workers, compress
-        self._heading = Heading(self._entries, signer)
+        self._heading = Heading(Tree(self._entries), signer)
         self._input = StreamInput(descriptor, workers)
 
     def open(self, format: int, block_size: int) -> Source:

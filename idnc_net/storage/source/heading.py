@@ -2,29 +2,41 @@
 
 import os
 import time
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import chunking, manifest, outline, records
-from idnc_net.storage.format.manifest import Entry
+from idnc_net.storage.format.annex import specials_digest
+from idnc_net.storage.source import sparse
+from idnc_net.storage.source.scan import Tree
 
 if TYPE_CHECKING:
     from idnc_net.keys.signing import Signer
 
 
+def _chunk_size(tree: Tree) -> int:
+    files = [entry for entry in tree.entries if entry.size]
+    size = sum(entry.size for entry in files)
+    if chunking.chunk_size_for(size) > chunking.MIN_CHUNK_SIZE:
+        size = sum(
+            sparse.data_bytes(entry, tree.origins[entry.path].path, tree.unused.get(entry.path, ()))
+            for entry in files
+        )
+    return chunking.chunk_size_for(size)
+
+
 class Heading:
-    def __init__(
-        self, entries: Sequence[Entry], signer: "Signer | None" = None, annex: bytes = b""
-    ) -> None:
-        chunk_size = chunking.chunk_size_for(sum(entry.size for entry in entries))
+    def __init__(self, tree: Tree, signer: "Signer | None" = None) -> None:
+        entries, annex, chunk_size = tree.entries, tree.annex(), _chunk_size(tree)
         nonce, public = os.urandom(outline.NONCE_SIZE), signer.public if signer else None
         try:
             manifest.check(entries)
             self._annex = annex and outline.compress_rows(annex)
             fields = chunk_size, time.time_ns(), nonce, public, len(self._annex)
-            self.outline = outline.Outline(entries, *fields)
+            self.outline = outline.Outline(
+                entries, *fields, specials_digest=specials_digest(tree.extras)
+            )
             self._body = outline.pack(self.outline)
         except TransferError as error:
             raise UsageError(str(error)) from None

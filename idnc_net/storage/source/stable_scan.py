@@ -8,8 +8,9 @@ from contextlib import suppress
 
 from idnc_net.errors import UsageError
 from idnc_net.storage import filesystems
-from idnc_net.storage.disk import Signature, closing
+from idnc_net.storage.disk import closing
 from idnc_net.storage.format.manifest import Kind
+from idnc_net.storage.source.origin import Origin
 from idnc_net.storage.source.scan import Progress, Tree, read_excludes, scan
 from idnc_net.text import printable
 
@@ -61,8 +62,8 @@ class StableScanner:
     ) -> None:
         self._folder, self._name, self._exclude = os.fspath(folder), name, tuple(exclude)
         read_excludes(self._exclude)
-        self._seen: dict[bytes, tuple[bytes, Signature]] = {}
-        self._settled: dict[bytes, tuple[bytes, Signature]] = {}
+        self._seen: dict[bytes, Origin] = {}
+        self._settled: dict[bytes, Origin] = {}
         self._names: set[bytes] = set()
         self._held: set[bytes] = set()  # gone, and not yet to be deleted elsewhere
         self._held_scans = self._removals = 0

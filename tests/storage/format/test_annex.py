@@ -24,10 +24,16 @@ def test_the_documented_layout_and_room_for_more():
         [2, b"d/null", stat.S_IFCHR | 0o666, 5, b"", 1, 3],
         [3, b"*.log"],
         [4, b"d/secret"],
-        [5, "later"],
+        [5, b"d", 0o7000, 3],
+        [6, b"d/f", annex.pack_holes([(0, 4096)])],
+        [7, "later"],
     )
     for each in (found, annex.unpack(annex.pack(found), ENTRIES)):
-        assert each.traits == {b"d/f": Traits(1, 2, 0o4000, 7, ((b"user.a", b"b"),))}
+        assert each.traits == {
+            b"d/f": Traits(1, 2, 0o4000, 7, ((b"user.a", b"b"),)),
+            b"d": Traits(None, None, stat.S_ISVTX, 3, None),
+        }
+        assert annex.unpack_holes(each.holes[b"d/f"]) == [(0, 4096)]
         assert each.specials == [Special(b"d/null", stat.S_IFCHR | 0o666, 5, b"", os.makedev(1, 3))]
         assert (each.excludes.patterns, each.withheld) == ((b"*.log",), {b"d/secret"})
 
