@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from idnc_net import events
-from idnc_net.cli import results, streams, wording
+from idnc_net import FeedStatus, events
+from idnc_net.cli import feed_wording, results, streams, wording
 from idnc_net.cli.wording import NORMAL, QUIET, VERBOSE
 from idnc_net.text import printable, shorten_paths
 
@@ -20,6 +20,8 @@ _SHORT_WAIT = 0.9
 _HOLD = 0.5
 # A line of a log has room for a classroom's names. -v and --json name everyone.
 _LOG_WIDTH = 1000
+
+Status = events.Progress | events.Waiting | events.Scanning | FeedStatus
 
 
 class Lines:
@@ -45,7 +47,7 @@ class Lines:
 
     def show(self, event: events.Event) -> None:
         match event:
-            case events.Progress() | events.Waiting() | events.Scanning():
+            case events.Progress() | events.Waiting() | events.Scanning() | FeedStatus():
                 self._show_status(event)
             case events.Summary():
                 self._ended.clear()
@@ -109,7 +111,7 @@ class Lines:
         self._told.update((each.name, each.address) for each in self._ended)
         self._ended.clear()
 
-    def _show_status(self, event: events.Progress | events.Waiting | events.Scanning) -> None:
+    def _show_status(self, event: Status) -> None:
         now, period = time.monotonic(), _PROGRESS_PERIOD
         self._status_at = self._status_at or now
         if isinstance(event, events.Waiting):
@@ -122,6 +124,8 @@ class Lines:
             self._print(NORMAL, [wording.waiting_line(event, self._room)])
         elif isinstance(event, events.Scanning):
             self._print(NORMAL, [wording.scanning_line(event)])
+        elif isinstance(event, FeedStatus):
+            self._print(NORMAL, [feed_wording.status_line(event)])
         else:
             self._print(NORMAL, [wording.progress_line(event)])
 

@@ -16,6 +16,7 @@ NOTICE_CODES = """
     not_listening not_put_back nothing_wanted old_receivers one_way partial_data_removed same_name
     send_error sender_unknown skipped socket_drops straggler try_rnc two_way unicast_asked
     unicast_full unlisted watch_error wrong_key wrong_version
+    feed_full latency_too_short link_full no_answer other_feed rate_too_low silent slow_reader
 """.split()  # noqa: SIM905
 # Progress comes several times a second while data flows. After this long without, nothing does.
 _RATE_LASTS = 2.0
@@ -48,6 +49,8 @@ class Metrics:
     def __init__(self, address: str) -> None:
         try:
             from prometheus_client import CollectorRegistry, Counter, Gauge, MetricsHandler
+
+            from idnc_net.cli.feed_metrics import FeedMetrics
         except ImportError:
             raise UsageError(
                 "--metrics needs prometheus-client: install the metrics extra"
@@ -55,7 +58,8 @@ class Metrics:
         host, _, port = address.rpartition(":")
         if not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
             raise UsageError(f"--metrics takes PORT or HOST:PORT, not {address!r}")
-        registry = CollectorRegistry()
+        registry, self._feed = CollectorRegistry(), FeedMetrics()
+        registry.register(self._feed)
 
         def counter(name: str, meaning: str, label: str, values: list[str]) -> Counter:
             made = Counter(f"idnc_{name}", f"{meaning}, by {label}", [label], registry=registry)
@@ -84,6 +88,7 @@ class Metrics:
         return {session: last for session, last in self._progress.items() if last[1] > since}
 
     def record(self, event: events.Event) -> None:
+        self._feed.record(event)
         match event:
             case events.Progress():
                 self._progress = self._flowing() | {event.session: (event.rate, time.monotonic())}

@@ -8,13 +8,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from idnc_net import FeedStatus
 from idnc_net.cli import streams, wording
 from idnc_net.cli.lines import Lines
 from idnc_net.events import Event, Notice, Progress, Scanning, Waiting
 from idnc_net.text import printable
 
 # The next one of its kind says it all again, so these are left out while a reader is behind.
-_PASSING = (Progress, Scanning, Waiting)
+_PASSING = (Progress, Scanning, Waiting, FeedStatus)
 
 
 def print_json(kind: str, fields: dict[str, object]) -> None:

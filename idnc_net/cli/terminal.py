@@ -10,9 +10,9 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from idnc_net import events
-from idnc_net.cli import results, streams, wording
-from idnc_net.cli.lines import Lines
+from idnc_net import FeedEnded, FeedStatus, events
+from idnc_net.cli import feed_wording, results, streams, wording
+from idnc_net.cli.lines import Lines, Status
 from idnc_net.text import printable
 from idnc_net.text.units import format_duration, format_rate
 
@@ -46,7 +46,7 @@ class LiveTerminal(Lines):
         self._tasks: dict[str, progress.TaskID] = {}
         self._joined = 0
         self._newest: deque[str] = deque(maxlen=_NAMES_KEPT)
-        self._status: events.Progress | events.Waiting | events.Scanning | None = None
+        self._status: Status | None = None
         self._redraw: asyncio.TimerHandle | None = None
         self._live = Live(
             console=self._console,
@@ -81,7 +81,7 @@ class LiveTerminal(Lines):
     def _level(self, event: events.Event, usual: int) -> int:
         return usual  # the picture shows who has joined
 
-    def _show_status(self, event: events.Progress | events.Waiting | events.Scanning) -> None:
+    def _show_status(self, event: Status) -> None:
         self._status = event
 
     def _draw(self) -> None:
@@ -93,7 +93,7 @@ class LiveTerminal(Lines):
 
     def _track(self, event: events.Event) -> None:
         match event:
-            case events.Offered():
+            case events.Offered() | FeedEnded():
                 self._status = None
             case events.Joined(name):
                 self._joined += 1
@@ -118,6 +118,8 @@ class LiveTerminal(Lines):
         status, names = self._status, ", ".join(self._newest)
         if isinstance(status, events.Scanning):
             parts.append(_one_line(wording.scanning_line(status)))
+        elif isinstance(status, FeedStatus):
+            parts.append(Text(feed_wording.status_line(status)))
         elif isinstance(status, events.Waiting):
             parts.append(_one_line(wording.waiting_line(status, self._room)))
             parts += [_one_line(f"joined: {names}")] if names else []
