@@ -66,6 +66,8 @@ def tick_at(axes: Axes, xs: Sequence[float]) -> None:
 
 
 def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
+    if not entries:
+        return
     columns = max(
         1, min(len(entries), int(figure.get_figwidth() * 10 / max(map(len, entries)) / 1.4))
     )

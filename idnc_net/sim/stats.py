@@ -15,6 +15,10 @@ class Estimate(NamedTuple):
     mean: float
     margin: float  # half the interval's width; infinite for a single sample
 
+    def columns(self, name: str) -> dict[str, float]:
+        low, high = self.mean - self.margin, self.mean + self.margin
+        return {name: self.mean, f"{name}_ci95_low": low, f"{name}_ci95_high": high}
+
 
 def student_t(freedom: int) -> float:
     if freedom <= len(_FEW):

@@ -115,8 +115,8 @@ class Study:
             row |= {"frames": self.frames, "baseline": first.label}
             for measure in MEASURES:
                 difference = samples.above(self.samples[model, first], measure)
-                row |= _columns(measure, samples.mean(measure))
-                row |= _columns(f"{measure}_difference", difference)
+                row |= samples.mean(measure).columns(measure)
+                row |= difference.columns(f"{measure}_difference")
             yield row
 
     def _frames(self) -> Iterable[Row]:
@@ -128,8 +128,3 @@ class Study:
         for row, _, samples in self._points():
             for wait, packets in sorted(samples.waits.items()):
                 yield row | {"wait": wait, "lost_packets": packets}
-
-
-def _columns(name: str, value: Estimate) -> dict[str, float]:
-    low, high = value.mean - value.margin, value.mean + value.margin
-    return {name: value.mean, f"{name}_ci95_low": low, f"{name}_ci95_high": high}

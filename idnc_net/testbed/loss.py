@@ -1,8 +1,15 @@
-"""Packet loss as nftables rules. Only UDP is dropped, so ARP and neighbour discovery work."""
+"""Packet loss as nftables rules. Only UDP is dropped, so ARP and neighbour discovery work.
+
+A rule counts the packets that reach it, and the count and a seed decide each one's fate. Beacons
+and ACKs come whenever timing has it, so they are counted apart. A seed then always loses the same
+data packets.
+"""
 
 import math
 import random
 from collections.abc import Iterator
+
+from idnc_net.protocol.wire import headers
 
 # Every tool's data packets are longer than this, and their control packets are shorter.
 FULL_SIZE = 1000
@@ -38,10 +45,26 @@ def drop_rules(loss: float, burst: float, full_size_only: bool, seed: str) -> li
         return []
     if threshold == _RESOLUTION:
         return [f"{match} drop"]
+    control = f"{match} {_control_packets()}"
+    rules = [f"{control} {_by_hash(threshold, f'{seed} control')}", f"{control} accept"]
     if burst <= 1:
-        return [f"{match} numgen random mod {_RESOLUTION} < {threshold} drop"]
+        return [*rules, f"{match} {_by_hash(threshold, seed)}"]
     ranges = ", ".join(f"{a}-{b}" if a < b else str(a) for a, b in bursts(loss, burst, seed))
-    return [f"{match} numgen inc mod {PATTERN_PACKETS} {{ {ranges} }} drop"] if ranges else []
+    return rules + [f"{match} numgen inc mod {PATTERN_PACKETS} {{ {ranges} }} drop"] * bool(ranges)
+
+
+def _control_packets() -> str:
+    """Ours, but not of a type that carries data. Offsets are bits from the UDP header's start."""
+    session = bytes(headers.SESSION_SIZE)
+    data = (str(n) for n in range(256) if headers.carries_data(headers.header(n, session, 0)))
+    return f"@th,64,16 0x{headers.MAGIC.hex()} @th,88,8 != {{ {', '.join(data)} }}"
+
+
+def _by_hash(threshold: int, seed: str) -> str:
+    """nftables can hash a count only after keeping it in the packet's mark."""
+    number = random.Random(seed).randrange(1, 2**32)
+    count = f"meta mark set numgen inc mod {2**32 - 1}"
+    return f"{count} jhash meta mark mod {_RESOLUTION} seed {number} < {threshold} drop"
 
 
 def ingress_chain(device: str, chain: str, rules: list[str]) -> list[str]:

@@ -1,25 +1,30 @@
 """Results as text for people, and as JSON and CSV for programs."""
 
-import csv
-import io
 import json
+import re
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from idnc_net import __version__
+from idnc_net.sim.stats import estimate
 from idnc_net.testbed.results import FORMAT, Result, Run
-from idnc_net.text import printable
+from idnc_net.testbed.scenario import flag_value
+from idnc_net.text import printable, tables
 from idnc_net.text.units import format_rate, format_size
 
 # More lines of one kind than this would push the figures off the screen. The JSON has them all.
 _MAX_LINES = 8
 _COUNTERS = ("source_packets", "repair_packets", "coded_packets", "plain_repairs", "fallbacks")
-_PACKETS = (
-    "{source_packets} source, {repair_packets} repairs ({coded_packets} coded) "
-    "in place of {plain_repairs} plain ones, {fallbacks} fallbacks"
-)
+_PACKETS = "{source_packets} source, {repair_packets} repairs ({coded_packets} coded)"
+# Where the last word of a swept key says too little.
+_KEY_NAMES = {
+    "receivers.count": "receivers",
+    "network.loss": "shared loss",
+    "receivers.rate": "port rate",
+    "network.rate": "shared rate",
+}
 
 
 def setting_text(value: object) -> str:
@@ -29,6 +34,55 @@ def setting_text(value: object) -> str:
 
 def label(settings: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {setting_text(value)}" for key, value in settings.items())
+
+
+def key_name(key: str) -> str:
+    """`receivers.2.loss` is "receivers 2 loss", and `sender.rate` is "rate"."""
+    words = key.split(".")
+    plain = " ".join(words if len(words) > 2 else words[-1:]).replace("_", " ")
+    return _KEY_NAMES.get(key, plain.replace("args", "flags"))
+
+
+def value_name(key: str, value: object) -> str:
+    """Flags lose their dashes, and a scheduler is known by its name alone."""
+    text = setting_text(value)
+    if key.endswith(".args"):
+        text = re.sub(r"(?<!\S)--?(?=[a-z])", "", re.sub(r"--scheduler[ =]", "", text))
+    return "defaults" if key.endswith(".args") and text == "(none)" else text
+
+
+def plain_label(settings: dict[str, Any]) -> str:
+    """Such as "receivers 8, mwvs"."""
+    return ", ".join(
+        ("" if key.endswith((".args", ".scheduler")) else f"{key_name(key)} ")
+        + value_name(key, value)
+        for key, value in settings.items()
+    )
+
+
+def _counters(result: Result) -> dict[str, Any]:
+    """Receivers tell `rnc` only how many blocks they lack, so its `plain_repairs` says nothing."""
+    counters = {key: (result.sender.summary or {}).get(key) for key in _COUNTERS}
+    sender = (result.scenario or {}).get("sender", {})
+    scheduler = flag_value(sender.get("args", []), "--scheduler") or sender.get("scheduler")
+    return counters | ({"plain_repairs": None} if scheduler == "rnc" else {})
+
+
+def _describe_packets(counters: dict[str, Any]) -> str:
+    text, plain = _PACKETS.format_map(counters), counters["plain_repairs"]
+    if plain is not None and plain > counters["repair_packets"]:
+        text += f" in place of about {plain} plain ones"
+    return text + f", {counters['fallbacks']} fallbacks" * bool(counters["fallbacks"])
+
+
+def describe_generations(run: Run) -> str | None:
+    if not (repairs := run.result.trace and run.result.trace.generation_repairs):
+        return None
+    mean, margin = estimate(repairs)
+    text = f"{mean:.2f}{f' ± {margin:.2f}' * (len(repairs) > 1)} a generation, over {len(repairs)}"
+    if simulated := run.simulated:
+        text += f"; simulated {simulated.repairs:.2f} ± {simulated.margin:.2f}"
+    return f"{'repairs':<9}{text}"
 
 
 def _some(lines: Iterable[str]) -> list[str]:
@@ -56,7 +110,7 @@ def describe_result(result: Result) -> str:
             times = [(f"first {times[0][0]}", times[0][1]), (f"last {times[-1][0]}", times[-1][1])]
         rows.append(("finished", ", ".join(f"{name} {at:.2f} s" for name, at in times)))
     if sender.summary and all(key in sender.summary for key in _COUNTERS):
-        rows.append(("packets", _PACKETS.format_map(sender.summary)))
+        rows.append(("packets", _describe_packets(_counters(result))))
     memory = format_size(max(receiver.peak_memory for receiver in receivers))
     cpu = max(receiver.cpu_seconds for receiver in receivers)
     socket_drops = sum(receiver.socket_drops for receiver in receivers)
@@ -66,7 +120,14 @@ def describe_result(result: Result) -> str:
         ("drops", f"{result.queue_drops} in queues, {socket_drops} in socket buffers"),
     ]
     if result.repair_wait is not None:
-        rows.append(("wait", f"{result.repair_wait:.2f} s from a block's loss to its repair"))
+        waited = sum(receiver.repair_wait is not None for receiver in receivers)
+        whose = f", at {waited} of {len(receivers)} receivers" * (waited < len(receivers))
+        text = f"{result.repair_wait:.3f} s from a block's loss to its repair{whose}"
+        rows.append(("wait", text))
+    if result.trace and result.trace.skipped_events:
+        rows.append(("trace", f"lacks {result.trace.skipped_events} events"))
+    if result.pcap_drops:
+        rows.append(("pcap", f"lacks {result.pcap_drops} packets"))
     if result.tcp_share is not None:
         rows.append(("tcp", f"kept {result.tcp_share:.0%} of the bottleneck"))
     if result.local_copy_seconds is not None:
@@ -108,21 +169,17 @@ def _median(values: Iterable[float | None], layout: str) -> str:
 
 
 def run_record(run: Run) -> dict[str, Any]:
-    return {"settings": run.settings, "repeat": run.repeat, **asdict(run.result)}
+    place = {"settings": run.settings, "repeat": run.repeat}
+    return place | asdict(run.result) | {"simulated": run.simulated and asdict(run.simulated)}
 
 
-def to_json(runs: Sequence[Run]) -> str:
-    document = {"format": FORMAT, "version": __version__, "runs": list(map(run_record, runs))}
-    return json.dumps(document, indent=1) + "\n"
+def to_json(runs: Sequence[Run], title: str = "") -> str:
+    document = {"format": FORMAT, "version": __version__, "title": title}
+    return json.dumps(document | {"runs": list(map(run_record, runs))}, indent=1) + "\n"
 
 
 def to_csv(runs: Sequence[Run]) -> str:
-    rows = [_row(run) for run in runs]
-    output = io.StringIO()
-    writer = csv.DictWriter(output, list(rows[0]) if rows else [])
-    writer.writeheader()
-    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
-    return output.getvalue()
+    return tables.to_csv(map(_row, runs), line_end="\r\n")
 
 
 def _row(run: Run) -> dict[str, object]:
@@ -130,10 +187,11 @@ def _row(run: Run) -> dict[str, object]:
     sender, receivers = result.sender, result.receivers
     finished = [receiver.finished for receiver in receivers if receiver.finished is not None]
     codes = {notice.code for host in (sender, *receivers) for notice in host.notices}
+    repairs = result.trace.generation_repairs if result.trace else []
     own = ("ok", "identical", "size", "seconds", "goodput", "air", "feedback_bytes")
     own_later = ("queue_drops", "tcp_share", "local_copy_seconds")
     return {
-        **run.settings,
+        **{k: setting_text(v) if isinstance(v, list) else v for k, v in run.settings.items()},
         "repeat": run.repeat,
         **{key: getattr(result, key) for key in (*own, *own_later)},
         "first_finished": min(finished, default=None),
@@ -142,18 +200,13 @@ def _row(run: Run) -> dict[str, object]:
         "sender_cpu_seconds": sender.cpu_seconds,
         "receiver_peak_memory": max(receiver.peak_memory for receiver in receivers),
         "receiver_cpu_seconds": max(receiver.cpu_seconds for receiver in receivers),
-        **{key: (sender.summary or {}).get(key) for key in _COUNTERS},
+        **_counters(result),
         "notices": " ".join(sorted(codes)),
         "problems": "; ".join(result.problems),
         "repair_wait": result.repair_wait,
+        "label": plain_label(run.settings),
+        "seed": result.seed,
+        "generations": len(repairs) or None,
+        **estimate(repairs).columns("generation_repairs"),
+        "simulated_repairs": run.simulated and run.simulated.repairs,
     }
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, float):
-        return round(value, 6)
-    if value is None or value == "" or type(value) is int:
-        return value
-    text = setting_text(value)
-    # A spreadsheet would run these as formulas.
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -46,6 +46,25 @@ class ReceiverResult(HostResult):
 
 
 @dataclass(frozen=True, kw_only=True)
+class TraceSummary:
+    lost_blocks: int  # wanted ones, summed over the receivers
+    wait_seconds: list[float]  # from the loss of those to their decoding: percentiles 0 to 100
+    wait_packets: list[float]  # the same, in data packets sent
+    xor_sizes: list[list[float]]  # pairs of a time, and the mean blocks in a repair around then
+    generation_repairs: list[int]
+    skipped_events: int
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The simulator's repairs for each generation, with half of their 95% interval."""
+
+    frames: int
+    repairs: float
+    margin: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     tool: str
     ok: bool
@@ -63,6 +82,10 @@ class Result:
     faults: list[AppliedFault]
     sender: HostResult
     receivers: list[ReceiverResult]
+    seed: int | None = None  # these four are missing in the results of older releases
+    scenario: dict[str, Any] | None = None
+    trace: TraceSummary | None = None
+    pcap_drops: int | None = None
 
     @property
     def receiver_cpu(self) -> float:
@@ -82,3 +105,4 @@ class Run:
     settings: dict[str, Any]
     repeat: int
     result: Result
+    simulated: Simulated | None = None

@@ -5,16 +5,19 @@ import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from idnc_net.errors import UsageError, describe
+from idnc_net.testbed.analysis import traces
+from idnc_net.testbed.capture import Capture
 from idnc_net.testbed.cross_traffic import CrossTraffic
 from idnc_net.testbed.faults import Injector
 from idnc_net.testbed.hosts import TICK, Hosts
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.lease import DEFAULT_SCRATCH
 from idnc_net.testbed.payload import Payload, sizes
-from idnc_net.testbed.results import Result
-from idnc_net.testbed.scenario import SENDER, Scenario
+from idnc_net.testbed.results import Result, TraceSummary
+from idnc_net.testbed.scenario import SENDER, Scenario, as_document, flag_value
 from idnc_net.testbed.system import HarnessError, require, run_tool
 from idnc_net.testbed.tool import IdncNet, Job, Tool
 from idnc_net.testbed.verdict import Readings, Verdict
@@ -35,11 +38,17 @@ class Options:
     logs: Path | None = None
     wrap_sender: tuple[str, ...] = ()
     wrap_receivers: tuple[str, ...] = ()
+    # The runs of an experiment add to the same two files.
+    trace: BinaryIO | None = None
+    pcap: BinaryIO | None = None
+    number: int = 1
 
 
 def run(scenario: Scenario, tool: Tool | None = None, options: Options | None = None) -> Result:
     options = options or Options()
-    require(*options.wrap_sender[:1], *options.wrap_receivers[:1])
+    require(
+        *options.wrap_sender[:1], *options.wrap_receivers[:1], *["tcpdump"] * bool(options.pcap)
+    )
     try:
         with Lan(
             scenario.receivers,
@@ -69,7 +78,8 @@ def _check_space(scenario: Scenario, folder: Path) -> None:
 def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Result:
     payload = Payload(lan.folder / "source", scenario.data, scenario.seed)
     late = {fault.host for fault in scenario.faults if fault.action == "start"}
-    job = Job(scenario, lan, payload.path, [host for host in lan.receivers if host not in late])
+    waiting = [host for host in lan.receivers if host not in late]
+    job = Job(scenario, lan, payload.path, waiting, _is_traced(scenario, options))
     hosts = Hosts(job, tool, options.wrap_sender, options.wrap_receivers)
     injector = Injector(scenario.faults, lan, hosts)
     verdict = Verdict(job, tool, hosts, payload)
@@ -77,6 +87,7 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
     _prepare_outputs(job, hosts, payload)
     local_copy = payload.time_local_copy(lan.folder / "copy") if len(payload.spans) > 1 else None
     run_tool("sync", "--file-system", str(lan.folder))  # or the run would pay for these writes
+    capture = Capture(lan) if options.pcap else None
     hosts.start_receivers()
     tcp = CrossTraffic(lan, scenario.time_limit) if scenario.network.tcp else None
 
@@ -93,6 +104,9 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
     # Read before the testbed ends whatever still runs, which is no failure of theirs.
     readings = Readings(started, cpu, sent, hosts.exit_codes())
     hosts.stop()
+    pcap_drops = None
+    if capture and options.pcap:
+        pcap_drops = capture.finish(options.pcap, first=options.number == 1)
     receivers = [verdict.judge_receiver(host, readings) for host in hosts.receivers]
     return Result(
         tool=tool.name,
@@ -111,7 +125,28 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
         faults=injector.applied,
         sender=verdict.sender_result(readings),
         receivers=receivers,
+        seed=scenario.seed,
+        scenario=as_document(scenario),
+        trace=_collect_traces(job, options) if job.traced else None,
+        pcap_drops=pcap_drops,
     )
+
+
+def _is_traced(scenario: Scenario, options: Options) -> bool:
+    """Only a trace tells each generation's repairs."""
+    commands = scenario.sender.args, *(receiver.args for receiver in scenario.receivers)
+    own = any(flag_value(words, "--trace") for words in commands)
+    if own and options.trace:
+        raise UsageError("--trace records every host, so it does not go with a host's own --trace")
+    return not own and bool(options.trace or scenario.sender.flag("--generation"))
+
+
+def _collect_traces(job: Job, options: Options) -> TraceSummary:
+    senders = job.traces(SENDER)
+    receivers = [path for host in job.lan.receivers for path in job.traces(host)]
+    if options.trace:
+        traces.merge([*senders, *receivers], options.number, options.trace)
+    return traces.summarize(senders, receivers)
 
 
 def _prepare_outputs(job: Job, hosts: Hosts, payload: Payload) -> None:

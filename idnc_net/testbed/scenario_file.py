@@ -11,6 +11,7 @@ from typing import Any
 from idnc_net.errors import UsageError
 from idnc_net.testbed import values
 from idnc_net.testbed.scenario import (
+    FORMAT,
     SENDER,
     Data,
     Fault,
@@ -22,7 +23,6 @@ from idnc_net.testbed.scenario import (
     receiver_names,
 )
 
-FORMAT = 1
 # A Linux bridge has 1,023 ports, and the testbed needs a few for itself.
 MAX_RECEIVERS = 1000
 # A run takes a second or more, so a larger sweep is a mistake.
@@ -60,11 +60,18 @@ SECTIONS: Mapping[str, Checks] = {
         "full_size_only": values.switch,
         "tcp": values.choice("", "cubic", "reno", "bbr"),
     },
-    "sender": {"rate": values.rate, "key": values.text, "args": values.words},
+    "sender": {
+        "rate": values.rate,
+        "key": values.text,
+        "scheduler": values.text,
+        "generation": values.whole(1, 2**32),  # the sender knows its own limit
+        "args": values.words,
+    },
     "receivers": {
         **_LINK,
         "count": values.whole(1, MAX_RECEIVERS),
         "feedback_loss": values.share,
+        "loss_trace": values.text,
         "path_mtu": _mtu,
         "holds": values.share,
         "only": values.texts,

@@ -21,6 +21,7 @@ _PACKAGES = {
     "ip": "iproute2",
     "tc": "iproute2",
     "nft": "nftables",
+    "tcpdump": "tcpdump",
     "setpriv": "util-linux",
     "vde_switch": "vde-switch",
     "wirefilter": "vde-wirefilter",

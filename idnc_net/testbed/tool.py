@@ -1,14 +1,16 @@
 """The programs under test: what the runner needs to know of one, and idnc-net's own answer."""
 
 import hashlib
+import itertools
 import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
+from random import Random
 
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.process import Process
-from idnc_net.testbed.scenario import Receiver, Scenario
+from idnc_net.testbed.scenario import SENDER, Receiver, Scenario, flag_value
 
 # Link-local scope, with the transient flag that a group of our own choosing must carry.
 IPV6_GROUP = "ff12::1dc"
@@ -22,6 +24,19 @@ class Job:
     lan: Lan
     source: Path
     waiting: list[str]
+    traced: bool = False
+
+    def new_trace(self, host: str) -> list[str]:
+        """The flags for a trace, if one is wanted. A host that starts again gets another file."""
+        if not self.traced:
+            return []
+        path = self.lan.folder / f"{host}.{len(self.traces(host))}.trace"
+        path.touch()
+        return ["--trace", str(path)]
+
+    def traces(self, host: str) -> list[Path]:
+        paths = (self.lan.folder / f"{host}.{life}.trace" for life in itertools.count())
+        return list(itertools.takewhile(Path.exists, paths))
 
     def output(self, host: str) -> Path:
         return self.lan.folder / "received" / host
@@ -57,14 +72,23 @@ class IdncNet(Tool):
         command = [*_command("send", job, sender.key), str(job.source)]
         if "--one-way" not in sender.args:
             command += ["--receivers", str(len(job.waiting))]
-        if sender.rate:
-            command += ["--rate", f"{sender.rate:.0f}"]
-        return [*command, *sender.args]
+        return [*command, *job.new_trace(SENDER), *sender.flags]
 
     def receiver_command(self, job: Job, host: str, receiver: Receiver) -> list[str]:
         key = job.scenario.sender.key if receiver.key is None else receiver.key
         command = [*_command("recv", job, key), "--output", str(job.output(host)), "--name", host]
-        return [*command, *(f"--only={glob}" for glob in receiver.only), *receiver.args]
+        command += [*job.new_trace(host), *(f"--only={glob}" for glob in receiver.only)]
+        if receiver.loss_trace:
+            command.append(f"--loss-trace={receiver.loss_trace.replace('{host}', host)}")
+        return [*command, *receiver.args, *_own_seed(job, host, receiver)]
+
+
+def _own_seed(job: Job, host: str, receiver: Receiver) -> list[str]:
+    """Receivers that shared a seed would lose the same packets, and nothing would code."""
+    if not any(flag_value(receiver.args, flag) for flag in ("--loss", "--ack-loss")):
+        return []
+    seed = flag_value(receiver.args, "--seed") or job.scenario.seed
+    return ["--seed", str(Random(f"{seed} {host}").getrandbits(32))]
 
 
 def _command(module: str, job: Job, key: str) -> list[str]:

@@ -4,10 +4,11 @@ import math
 import re
 import shlex
 from collections.abc import Callable
+from contextlib import suppress
 
 from idnc_net.errors import UsageError
 from idnc_net.testbed.scenario import Progress
-from idnc_net.text.units import parse_rate, parse_size
+from idnc_net.text.units import parse_duration, parse_rate, parse_size
 
 # A longer time is a slip of the unit, and the run would look like a hang.
 MAX_SECONDS = 86_400
@@ -40,8 +41,11 @@ def share(value: object) -> float:
 
 def seconds(value: object) -> float:
     number = _number(value)
-    if isinstance(value, str) and (match := re.fullmatch(r"(.*?)(m?)s", value.strip())):
-        number = _number(match[1]) / (1000 if match[2] else 1)
+    if isinstance(value, str):
+        if match := re.fullmatch(r"([^a-df-z]*)(m?)s", value.strip()):  # such as 1e3ms
+            number = _number(match[1]) / (1000 if match[2] else 1)
+        with suppress(UsageError):
+            number = parse_duration(value)
     if not 0 <= number <= MAX_SECONDS:
         raise UsageError(f"{value!r} is not a time of up to a day, such as 2.5 or '100ms'")
     return number

@@ -137,7 +137,7 @@ def test_a_tcp_flow_uses_the_bottleneck_and_is_not_counted_as_air():
 
 
 def test_text_stays_text_in_reports():
-    result = run(TWO, Scripted("sys.exit('\\x1b[2J')"))
+    result = run(replace(TWO, seed=3), Scripted("sys.exit('\\x1b[2J')"))
     assert "\x1b" not in report.describe_result(result)
     table = report.to_csv([Run({"sender.args": "=1+1", "seed": 3}, 1, result)])
     (row,) = csv.DictReader(io.StringIO(table))

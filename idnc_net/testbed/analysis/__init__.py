@@ -1,0 +1,1 @@
+"""What becomes of runs: their traces, the simulator beside them, tables and pictures."""
