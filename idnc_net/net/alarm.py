@@ -9,7 +9,6 @@ from contextlib import suppress
 class Alarm:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self.hears_threads = True  # False while another wake-up is near enough
         self._rung = False
         self._waiter: asyncio.Future[None] | None = None
 
@@ -20,8 +19,7 @@ class Alarm:
 
     def ring_from_thread(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
-            if self.hears_threads:
-                self._loop.call_soon_threadsafe(self.ring)
+            self._loop.call_soon_threadsafe(self.ring)
 
     async def wait(self, deadline: float) -> None:
         """Always yields to the loop. The deadline is on `time.monotonic`."""

@@ -13,10 +13,11 @@ from idnc_net.net.alarm import Alarm
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.naps import Naps
 from idnc_net.net.reader import make_reader
-from idnc_net.protocol.contracts.datagrams import Batch
+from idnc_net.protocol.receiver.endpoint import ReceivingEndpoint
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address, Buffer
 
+STOPPED = "the receiver was stopped"
 # Full batches that are read before anything else gets a turn: a quarter of the usual window.
 _BATCHES_AT_ONCE = 3
 
@@ -25,38 +26,10 @@ class Feedback(Protocol):
     def sendto(self, datagram: Buffer, address: Address, /) -> object: ...
 
 
-class Machine(Protocol):
-    """What the driver needs of a receiver, with or without a way back."""
-
-    @property
-    def finished(self) -> bool: ...
-
-    @property
-    def gap(self) -> float: ...
-
-    @property
-    def heard_at(self) -> float | None: ...
-
-    @property
-    def awaits_job(self) -> bool: ...
-
-    def leeway(self, rate: float, now: float) -> float: ...
-
-    def handle_batch(self, batch: Batch, now: float) -> None: ...
-
-    def poll_transmit(self, now: float) -> list[tuple[Buffer, Address]]: ...
-
-    def poll_events(self) -> list[Event]: ...
-
-    def deadline(self, now: float) -> float: ...
-
-    def stop(self, reason: str) -> None: ...
-
-
 class ReceiveDriver:
     def __init__(
         self,
-        machine: Machine,
+        machine: ReceivingEndpoint,
         listeners: Listeners,
         feedback: Feedback | None,
         alarm: Alarm,
@@ -81,7 +54,6 @@ class ReceiveDriver:
         machine = self._machine
         try:
             while not machine.finished:
-                self._alarm.hears_threads = True
                 if time.monotonic() >= self._listeners.deadline:
                     self.tend()
                 flowing = {sock: self._read(sock) for sock in (*self._due, *self._napping)}
@@ -89,11 +61,10 @@ class ReceiveDriver:
                 now = time.monotonic()
                 for sock, data in flowing.items():
                     self._rest(sock, data, now)
-                self._alarm.hears_threads = not self._napping or machine.awaits_job
                 await self._alarm.wait(min(machine.deadline(now), self._listeners.deadline))
         finally:
             self._release_all()
-            machine.stop("the receiver was stopped")
+            machine.stop(STOPPED)
             self._respond()
 
     def tend(self) -> None:
@@ -142,7 +113,7 @@ class ReceiveDriver:
         return nap > 0
 
     def _end_nap(self, sock: socket.socket) -> None:
-        if self._alarm.hears_threads and _peek(sock) is None:
+        if _peek(sock) is None:
             self._watch(sock)
         else:
             self._wake(sock)

@@ -1,14 +1,16 @@
 """`receive`: joins a destination, the receiver's state machine and its sockets."""
 
 import asyncio
+import os
 import socket
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from functools import partial
-from random import Random, SystemRandom
-from typing import TYPE_CHECKING, Self
+from math import inf
+from random import SystemRandom
+from typing import Self
 
 from idnc_net.errors import TransferError, UsageError, describe
 from idnc_net.events import Completed, Event, Failed, Notice
@@ -17,25 +19,46 @@ from idnc_net.net.alarm import Alarm
 from idnc_net.net.direct import Direct, Feedback
 from idnc_net.net.hardware import Marks
 from idnc_net.net.listeners import Listeners
-from idnc_net.net.receive_driver import ReceiveDriver
+from idnc_net.net.receive_driver import STOPPED, ReceiveDriver
 from idnc_net.net.workers import Workers
 from idnc_net.options import P, ReceiveOptions
-from idnc_net.protocol.receiver.loss_model import LossModel
+from idnc_net.protocol.receiver.acks import Hello
+from idnc_net.protocol.receiver.endpoint import ReceivingEndpoint
 from idnc_net.protocol.receiver.machine import ReceiverMachine
 from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.wire import headers
+from idnc_net.protocol.wire.headers import Address
 from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
-
-if TYPE_CHECKING:
-    from idnc_net.protocol.one_way.receiver import OneWayReceiver
+from idnc_net.traces.losses import injected_losses
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
 # Thirty missed beacons: a receiver that is about to end waits no longer for a sender's thanks.
 _PARTING = 3.0
+_POLL_PERIOD = 0.01
+
+
+def _time_asleep() -> float:
+    clock = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+    return time.clock_gettime(clock) - time.monotonic()
+
+
+def _introducer(
+    name: str | None, output: bytes | None, only: Sequence[str]
+) -> Callable[[Address], Hello]:
+    """The host's name is read for each transfer, because DHCP may set it after the start."""
+    marks = Marks(output and ascii((name, output, *only)).encode())
+    pipe = os.urandom(headers.RECEIVER_ID_SIZE)
+
+    def introduce(sender: Address) -> Hello:
+        called = name or socket.gethostname()
+        place = records.digest(ascii((called, output, *only)).encode()) if output else pipe
+        return Hello(called, place[: len(pipe)], marks.toward(sender))
+
+    return introduce
 
 
 class Receiver:
@@ -53,7 +76,7 @@ class Receiver:
         self._warnings: list[Notice] = []
         self._changed = asyncio.Event()
         self._resources = ExitStack()
-        self._machine: ReceiverMachine | OneWayReceiver | None = None
+        self._machine: ReceivingEndpoint | None = None
         self._task: asyncio.Task[None] | None = None
 
     @property
@@ -108,9 +131,7 @@ class Receiver:
         sockets.mark(plain, options.dscp)
         return Feedback(plain, listeners.direct)
 
-    def _make_machine(
-        self, resources: ExitStack, workers: Workers
-    ) -> "ReceiverMachine | OneWayReceiver":
+    def _make_machine(self, resources: ExitStack, workers: Workers) -> ReceivingEndpoint:
         options, sealer, trust = self._options, self._options.sealer(), self._options.trusted()
         only = [options.only] if isinstance(options.only, str) else options.only
         destination = Destination(
@@ -138,52 +159,60 @@ class Receiver:
                 eager=options.one_way,
             )
 
-        seeded = Random(options.seed)
-        model = LossModel(Random(seeded.random()), options.loss, options.loss_burst)
-        loss = model if options.loss else None
+        loss, ack_loss = injected_losses(options)
+        rewinds = destination.place is not None
         if options.one_way:  # imported only here, which shortens every other start
             from idnc_net.protocol.one_way.receiver import OneWayReceiver
             from idnc_net.storage.sink.stripe_spool import StripeSpool
 
             ledger = destination.ledger([])
-            open_spool = partial(StripeSpool, ledger[0] if ledger else None)
             return OneWayReceiver(
-                open_store, open_spool, options.timeout, once=self._once, sealer=sealer, loss=loss
+                open_store,
+                partial(StripeSpool, ledger[0] if ledger else None),
+                options.timeout,
+                once=self._once,
+                rewinds=rewinds,
+                recheck=options.recheck or inf,
+                time_asleep=_time_asleep,
+                sealer=sealer,
+                loss=loss,
             )
-        name, secure = options.name or socket.gethostname(), SystemRandom()
-        place = secure.randbytes(headers.RECEIVER_ID_SIZE)
-        if destination.place:
-            place = records.digest(ascii((name, destination.place, *only)).encode())[: len(place)]
-        # Without the host's name, which a new lease may change.
-        output = destination.place and ascii((options.name, destination.place, *only)).encode()
         linger = min(options.timeout, _PARTING) if self._once else options.timeout
         return ReceiverMachine(
-            ReceiverPolicy(
-                name, place, options.timeout, linger, options.side_store, hooked=self._hooked
-            ),
+            ReceiverPolicy("", b"", options.timeout, linger, options.side_store, (), self._hooked),
             open_store,
-            secure,
+            SystemRandom(),
             once=self._once,
+            rewinds=rewinds,
+            recheck=options.recheck or inf,
+            time_asleep=_time_asleep,
             sealer=sealer,
             loss=loss,
-            ack_loss=LossModel(seeded, options.ack_loss) if options.ack_loss else None,
+            ack_loss=ack_loss,
             open_dry_store=partial(open_store, dry_run=True),
-            marks_toward=Marks(output).toward,
-            rewinds=destination.place is not None,
+            introduce=_introducer(options.name, destination.place, only),
         )
 
     async def __aexit__(self, *_: object) -> None:
         assert self._task and self._machine
         with self._resources:
             try:
-                deadline = time.monotonic() + _PARTING
-                while self._machine.owes_word and time.monotonic() < deadline:
-                    await asyncio.sleep(_PARTING / 100)
+                await self._wind_down(self._machine, self._task)
             finally:
                 self._task.cancel()
                 await asyncio.wait([self._task])
             with suppress(asyncio.CancelledError):
                 self._task.result()
+
+    @staticmethod
+    async def _wind_down(machine: ReceivingEndpoint, task: asyncio.Task[None]) -> None:
+        """A commit that has begun is finished, and its sender gets a moment to hear of it."""
+        machine.wind_down(STOPPED)
+        while machine.committing and not task.done():
+            await asyncio.sleep(_POLL_PERIOD)
+        deadline = time.monotonic() + _PARTING
+        while machine.owes_word and not task.done() and time.monotonic() < deadline:
+            await asyncio.sleep(_POLL_PERIOD)
 
     def __aiter__(self) -> Self:
         return self

@@ -6,8 +6,6 @@ import threading
 from math import inf
 from types import SimpleNamespace
 
-import pytest
-
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.receive_driver import ReceiveDriver
 from idnc_net.protocol.wire import headers
@@ -18,8 +16,7 @@ class Working:
 
     gap, heard_at, finished, result = 0.0, None, False, False
 
-    def __init__(self, awaits_job, alarm):
-        self.awaits_job = awaits_job
+    def __init__(self, alarm):
         self.job = threading.Timer(0.01, self.end_job, [alarm])
 
     def end_job(self, alarm):
@@ -46,10 +43,9 @@ class Working:
         pass
 
 
-@pytest.mark.parametrize("awaits_job", [True, False])
-async def test_a_job_that_ends_during_a_nap_is_noticed_though_no_packet_follows(awaits_job):
+async def test_a_job_that_ends_during_a_nap_is_noticed_though_no_packet_follows():
     alarm = Alarm()
-    machine = Working(awaits_job, alarm)
+    machine = Working(alarm)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.bind(("127.0.0.1", 0))
         sock.setblocking(False)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from idnc_net.protocol.blocks.blockmap import CLOSED, WANTS, BlockMap
 from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.one_way.packets import INDEX_SIZE, StripeName, unpack_name
-from idnc_net.protocol.one_way.spool import Spool
+from idnc_net.protocol.one_way.spool import PacketSpool
 from idnc_net.protocol.one_way.stripe import Stripe
 from idnc_net.protocol.receiver.token_bucket import TokenBucket
 from idnc_net.protocol.wire.headers import Malformed
@@ -44,7 +44,7 @@ class _Parked:
 
 
 class Collector:
-    def __init__(self, session: bytes, offer: Offer, spool: Spool) -> None:
+    def __init__(self, session: bytes, offer: Offer, spool: PacketSpool) -> None:
         self.store: Store | None = None
         self.spool = spool
         self.damaged = 0  # stripes that failed their digest
@@ -156,13 +156,13 @@ class Collector:
 
     def _deliver(self, key: bytes, entry: _Open) -> bool:
         store, stripe, size = self.store, entry.stripe, self._offer.block_size
-        if not store or store.room == 0:
+        if not store or store.status.room == 0:
             return False
         first, count, _ = stripe.name
         states = np.frombuffer(store.blocks.states(first, count), np.uint8)
         usable = np.frombuffer(stripe.held, bool) & ~entry.given
         due = np.flatnonzero(usable & (states == WANTS))
-        due = due[: min(_WRITE_BYTES // size, store.room or count)]
+        due = due[: min(_WRITE_BYTES // size, store.status.room or count)]
         for run in np.split(due, np.flatnonzero(np.diff(due) > 1) + 1) if len(due) else ():
             start, length = int(run[0]), len(run)
             if store.blocks.states(first + start, length).count(WANTS) < length:
@@ -183,7 +183,7 @@ class Collector:
 
     def _fetch_wanted(self, now: float) -> bool:
         """Bring back the first parked stripe that the store has come to want."""
-        if not self.store or self.store.room == 0:  # it would only push other stripes out
+        if not self.store or self.store.status.room == 0:  # it would only push other stripes out
             return False
         find = self.store.blocks.find
         for key, parked in sorted(self._parked.items()):

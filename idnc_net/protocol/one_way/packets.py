@@ -71,6 +71,11 @@ class Announcement:
     last_round: bool = False
     whole: bool = False  # a round has ended, so the two ends are final
     bye: str | None = None  # the sender's last word: why it stops, or "" if all was sent
+    age: float | None = None  # seconds since the transfer began; release 7421f97 does not say
+
+    @property
+    def beacon(self) -> Beacon:
+        return Beacon(self.offer, bye=self.bye, age=self.age)
 
 
 def pack_announcement(announcement: Announcement) -> bytes:
@@ -82,7 +87,7 @@ def pack_announcement(announcement: Announcement) -> bytes:
         announcement.data_end,
         announcement.position,
     )
-    return status + pack_beacon(Beacon(announcement.offer, bye=announcement.bye))
+    return status + pack_beacon(announcement.beacon)
 
 
 def unpack_announcement(body: Buffer) -> Announcement:
@@ -95,4 +100,4 @@ def unpack_announcement(body: Buffer) -> Announcement:
         raise Malformed("a bad one-way status")
     ends = meta_end, data_end, position
     marks = bool(flags & _LAST_ROUND), bool(flags & _WHOLE)
-    return Announcement(offer, loss / _LOSS_UNIT, passes, *ends, *marks, beacon.bye)
+    return Announcement(offer, loss / _LOSS_UNIT, passes, *ends, *marks, beacon.bye, beacon.age)

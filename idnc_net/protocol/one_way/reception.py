@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 from struct import Struct
 
 from idnc_net.errors import TransferError
-from idnc_net.events import Completed, Event, Failed, Notice, Progress, Started
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.events import Event, Notice
 from idnc_net.protocol.one_way import packets
 from idnc_net.protocol.one_way.collector import Collector
 from idnc_net.protocol.one_way.packets import Announcement
 from idnc_net.protocol.one_way.parity import BURST
 from idnc_net.protocol.one_way.shortfall import LossMeter
-from idnc_net.protocol.one_way.spool import Spool
+from idnc_net.protocol.one_way.spool import PacketSpool
+from idnc_net.protocol.receiver.arrivals import Arrivals
+from idnc_net.protocol.receiver.follower import End, Follower, Tally, Turn
 from idnc_net.protocol.wire.explanations import explain_drops
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.protocol.wire.messages import Phase
@@ -19,7 +20,6 @@ from idnc_net.text.units import format_size
 
 # What a stripe's packets share, the transmission number in two parts, the name, and the index.
 _FIELDS = Struct(f"!12sHI{packets.NAME_SIZE}sI")
-_PROGRESS_PERIOD = 0.1
 # Timeouts, and a store that has come to want parked blocks, are noticed this often.
 _TICK = 0.1
 # Chance does not let this many beacons through, and none of the data packets between them.
@@ -33,35 +33,24 @@ _NO_DATA = (
 class OneWayReception:
     def __init__(
         self,
-        session: bytes,
+        follower: Follower,
         seq: int,
         status: Announcement,
-        sender: str,
-        spool: Spool,
+        spool: PacketSpool,
         emit: Callable[[Event], None],
-        now: float,
     ) -> None:
-        self.session, self.offer, self.sender = session, status.offer, sender
-        self.heard_at = self.began = now
-        self.phase = Phase.PREPARING
+        self.follower = follower
         self.silent = False  # given up for silence alone, so its sender may come back
         self.meter = LossMeter(seq)
         self.drops = 0  # by this host's own socket
-        self.collector = Collector(session, status.offer, spool)
+        self.collector = Collector(follower.transfer, status.offer, spool)
         self.status = status
+        self._offer = status.offer
+        self._arrivals = Arrivals(seq)
         self._emit = emit
         self._ending: str | None = None  # why nothing more will come; "" if all has been sent
         self._busy = True
-        self._announced = self._check_gap = self._heard_data = self._told_no_data = False
-        self._progress = now, 0
-
-    @property
-    def running(self) -> bool:
-        return self.phase < Phase.DONE
-
-    @property
-    def accepted(self) -> bool:
-        return self._announced
+        self._check_gap = self._heard_data = self._told_no_data = False
 
     @property
     def _deaf(self) -> bool:
@@ -69,32 +58,46 @@ class OneWayReception:
         meter = self.meter
         return not self._heard_data and meter.lost > BURST and meter.heard > _DEAF_BEACONS
 
+    def _note(self, seq: int, count: int, now: float) -> bool:
+        """A run of packets ends with `seq`. True if that is the newest so far."""
+        newest = self._arrivals.note(seq, 1, now)
+        self.meter.heard += count
+        self.meter.highest = self._arrivals.highest
+        if newest:
+            self.follower.heard_at = now
+        return newest
+
     def handle_announcement(self, seq: int, status: Announcement, now: float) -> None:
-        if status.offer != self.offer:
+        follower = self.follower
+        if status.offer != self._offer:
+            if not self._heard_data or follower.status.phase == Phase.JOINING:
+                follower.leave()  # the first beacon may be the damaged one
             raise Malformed("a session has changed its offer")
-        self.meter.heard += 1
-        if seq > self.meter.highest:
-            self.meter.highest, self.heard_at = seq, now
+        newest = self._note(seq, 1, now)
         if self._deaf and not self._told_no_data:
             self._told_no_data = True
-            self._emit(Notice("no_data", f"{self.offer.name}: {_NO_DATA}"))
-        if status.passes < self.status.passes:
+            self._emit(Notice("no_data", f"{self._offer.name}: {_NO_DATA}"))
+        if status.passes < self.status.passes and not newest:
             return
         if status.passes > self.status.passes:
             self.meter.mark()
             self.collector.rest()
-            self._check_gap = status.last_round and self.offer.end is None
+            self._check_gap = status.last_round and self._offer.end is None
         self.status, self._busy = status, True
         if status.bye is not None:
-            self.end(status.bye and f"the sender stopped: {status.bye}")
+            follower.all_sent = not status.bye
+            self._end(status.bye and f"the sender stopped: {status.bye}")
+        elif follower.turn is Turn.RETURNED:  # the next beacon is joined anew
+            follower.leave()
 
     def handle_data(self, datagrams: Sequence[Buffer], start: int, now: float) -> int:
         """Take packets while they are of one stripe, and return where they end."""
-        size, unpack, payload_at = self.offer.block_size, _FIELDS.unpack_from, packets.PAYLOAD_AT
+        size, unpack, payload_at = self._offer.block_size, _FIELDS.unpack_from, packets.PAYLOAD_AT
         if len(datagrams[start]) != payload_at + size:
             raise Malformed("a packet of the wrong size")
         prefix, _, _, key, _ = unpack(datagrams[start])
-        stripe = self.collector.stripe(key, now) if self.phase < Phase.FINISHING else None
+        wanted = self.follower.phase < Phase.FINISHING
+        stripe = self.collector.stripe(key, now) if wanted else None
         end, highest, useful = start, 0, False
         while end < len(datagrams) and len(datagram := datagrams[end]) == payload_at + size:
             its_prefix, high, low, its_key, index = unpack(datagram)
@@ -104,90 +107,68 @@ class OneWayReception:
                 useful = True
             highest = high << 32 | low
             end += 1
-        self.meter.heard += end - start
+        self._note(highest, end - start, now)
         self._heard_data = True
         # A recording played in a loop brings nothing new, and must not keep a transfer alive.
-        if useful or highest > self.meter.highest:
-            self.meter.highest, self.heard_at = max(highest, self.meter.highest), now
-        self._busy |= useful
+        if useful:
+            self.follower.heard_at, self._busy = now, True
         return end
 
-    def end(self, why: str) -> None:
+    def _end(self, why: str) -> None:
         """Nothing more will come. What has come is still put to use."""
         if self._ending is None:
             self._ending, self._busy = why, True
 
     def deadline(self, now: float) -> float:
-        return now if self._busy else now + _TICK
+        return now if self._busy or self.follower.busy else now + _TICK
 
     def advance(self, now: float, timeout: float) -> None:
-        if now - self.heard_at >= timeout and self._ending is None:
+        follower, collector = self.follower, self.collector
+        if now - follower.heard_at >= timeout and self._ending is None:
             self.silent = True
-            self.end(f"the sender was silent for {timeout:g} s")
-        try:
-            self._work(now)
-        except TransferError as error:
-            self.refuse(str(error))
-
-    def refuse(self, reason: str) -> None:
-        """The store will not have this transfer, or has no room for it."""
-        self.collector.discard()
-        self.fail(reason)
-
-    def _work(self, now: float) -> None:
-        collector, store, ending = self.collector, self.collector.store, self._ending is not None
-        if ending:
+            self._end(f"the sender was silent for {timeout:g} s")
+        if self._ending is not None:
             collector.rest()
-        thorough = ending or self._check_gap
-        self._busy = self.phase < Phase.FINISHING and collector.work(now, thorough)
-        if not store:
-            return
-        revision = store.revision, store.phase, store.floor
-        self._busy |= store.work(now) or revision != (store.revision, store.phase, store.floor)
-        self._follow(store, now)
-        if self._busy or store.working or self.phase >= Phase.FINISHING or not thorough:
-            return
+        collector.store = follower.store
+        try:
+            shortfall = self._work(now)
+        except TransferError as error:
+            follower.handle_error(error)
+        if follower.end is End.FAILED:  # the store will not have it, or has no room for it
+            collector.discard()
+        elif not follower.end and shortfall:
+            follower.interrupt(shortfall)
+
+    def _work(self, now: float) -> str:
+        """Says what is missing, once it is certain that the copy cannot be completed."""
+        follower, collector, size = self.follower, self.collector, self._offer.block_size
+        before, thorough = follower.status, self._ending is not None or self._check_gap
+        self._busy = before.phase < Phase.FINISHING and collector.work(now, thorough)
+        tally = Tally(collector.delivered * size, collector.waiting_blocks * size)
+        news, status = follower.work(tally, now), follower.status
+        self._busy |= bool(news) or (status.phase, status.floor) != (before.phase, before.floor)
+        if follower.turn is Turn.RETURNED and self._ending is not None:
+            return self._ending or "it gave way to a later transfer, which has failed"
+        if not (thorough and follower.takes_blocks) or follower.waits_for_turn:
+            return ""
+        if self._busy or follower.busy or status.working:
+            return ""
         if collector.work(now, thorough):  # the store's last step may have opened more blocks
             self._busy = True
-        elif ending:
-            self.fail(self._explain(self.status.data_end))
+        elif self._ending is not None:
+            return self._explain(self.status.data_end)
         elif collector.missing(self._lanes(self.status.position))[0]:
             # A stream may never end, and nothing after a gap can be used.
-            self.fail(self._explain(self.status.position))
+            return self._explain(self.status.position)
         else:
             self._check_gap = False
-
-    def _follow(self, store: Store, now: float) -> None:
-        session, name, (shown_at, shown_bytes) = self.session.hex(), self.offer.name, self._progress
-        while store.notices:
-            self._emit(store.notices.pop(0))
-        if store.accepted and not self._announced:
-            self._announced = True
-            self._emit(Started(session, name, self.offer.size))
-        self.phase = store.phase
-        if self.phase == Phase.DONE:
-            store.close()
-            if not store.accepted:
-                self._emit(Notice("nothing_wanted", f"nothing in {name} is wanted here"))
-                return
-            received = self.collector.delivered * self.offer.block_size
-            result = store.paths, store.total_bytes, received, now - self.began
-            self._emit(Completed(session, name, self.sender, *result, store.changed, store.signer))
-        elif store.accepted and now - shown_at >= _PROGRESS_PERIOD:
-            total = None if self.offer.end is None else store.total_bytes
-            done = store.done_bytes + self.collector.waiting_blocks * self.offer.block_size
-            done = done if total is None else min(done, total)
-            if done > shown_bytes:
-                self._progress = now, done
-                self._emit(
-                    Progress(session, done, total, (done - shown_bytes) * 8 / (now - shown_at))
-                )
+        return ""
 
     def _lanes(self, data_end: int) -> list[range]:
-        return [range(self.status.meta_end), range(self.offer.data_start, data_end)]
+        return [range(self.status.meta_end), range(self._offer.data_start, data_end)]
 
     def _explain(self, data_end: int) -> str:
-        lanes, size, collector = self._lanes(data_end), self.offer.block_size, self.collector
+        lanes, size, collector = self._lanes(data_end), self._offer.block_size, self.collector
         missing, unsent = collector.missing(lanes)
         unsent = unsent if self._ending and not self.status.whole else 0
         causes = [self._ending] if self._ending else []
@@ -211,11 +192,3 @@ class OneWayReception:
             return f"at least {format_size((missing + unsent) * size)} is missing: {cause}"
         sent = format_size(sum(map(len, lanes)) * size)
         return f"{format_size(missing * size)} of the {sent} sent is missing: {cause}"
-
-    def fail(self, reason: str) -> None:
-        if self.running:
-            self.phase = Phase.FAILED
-            self.collector.save()
-            if self.collector.store:
-                self.collector.store.close()
-            self._emit(Failed(self.session.hex(), self.offer.name, self.sender, reason))

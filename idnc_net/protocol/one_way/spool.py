@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 
-class Spool(ABC):
+class PacketSpool(ABC):
     """Records of one size, listed under packed stripe names. It is bounded, and never raises."""
 
     problem = ""  # why something could not be kept
@@ -25,3 +25,6 @@ class Spool(ABC):
 
     @abstractmethod
     def close(self, keep: bool) -> None: ...
+
+
+Spool = PacketSpool

@@ -13,7 +13,7 @@ from idnc_net.protocol.decoding.cache import Absorbed, Cache, runs
 from idnc_net.protocol.wire.headers import Buffer
 
 
-class Decoder:
+class InstantDecoder:
     def __init__(
         self, store: Store, cache: Cache, block_size: int, side_bytes: int, data_start: int = 0
     ) -> None:

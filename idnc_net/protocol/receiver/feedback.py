@@ -22,7 +22,7 @@ _MIN_GAP = 0.0002
 _FIRST_ACK_PACKETS = 12
 # A sender that asks is waiting, and may soon be again. So packets wait unread for this share of the
 # time since it last did: a small one while it steers its rate, and a larger one under a cap.
-_LEEWAY_SHARE, _SPARING_LEEWAY_SHARE = 0.125, 0.5
+_LEEWAY_SHARE, _CAPPED_LEEWAY_SHARE = 0.125, 0.5
 
 
 class Feedback:
@@ -32,7 +32,7 @@ class Feedback:
         self._arrivals = arrivals
         self._urgent = True
         self._acked_at = self._reported_at = -inf
-        self._first_seq = self._acked_seq = self._reported_seq = arrivals.highest
+        self._acked_seq = self._reported_seq = arrivals.highest
         self._reported_gaps = self._acked_room = 0
         self._data_came = False  # since the last ACK
         self.follow(beacon)
@@ -40,7 +40,7 @@ class Feedback:
     def follow(self, beacon: Beacon) -> None:
         self.gap = beacon.gap
         self.period = max(beacon.period, ack_period(max(beacon.gap, _MIN_GAP)))
-        self._sparing = beacon.period > 0
+        self._rare = beacon.period > 0  # the sender asks for rare ACKs
         self._counting = beacon.group > 0
 
     def urge(self) -> None:
@@ -50,18 +50,20 @@ class Feedback:
     def note_data(self) -> None:
         self._data_came = True
 
-    def answer(self, now: float) -> None:
-        """The sender has asked."""
-        self._urgent, self._asked_at = True, now
+    def answer(self, now: float, pause: float = 0.0) -> None:
+        """The sender has asked. That counts only once `pause` has passed since the last ACK."""
+        if now - self._acked_at >= pause:
+            self._urgent, self._asked_at = True, now
 
     def leeway(self, now: float) -> float:
-        share = _SPARING_LEEWAY_SHARE if self._sparing else _LEEWAY_SHARE
+        share = _CAPPED_LEEWAY_SHARE if self._rare else _LEEWAY_SHARE
         return min(self.period, (now - self._asked_at) * share)
 
     def due(self, room: int, running: bool) -> float:
         gap = max(self.gap, _MIN_GAP if self.welcomed else _JOIN_GAP)
-        fresh, so_far = self._arrivals.highest - self._acked_seq, self._acked_seq - self._first_seq
-        if self._sparing:
+        fresh = abs(self._arrivals.highest - self._acked_seq)  # it falls after a damaged number
+        so_far = self._acked_seq - self._arrivals.first + 1
+        if self._rare:
             enough = min(room // 3, max(_FIRST_ACK_PACKETS, 2 * so_far))
         else:
             enough = min(room // 4, max(_FIRST_ACK_PACKETS, so_far // 2))
@@ -86,9 +88,9 @@ class Feedback:
     def _report_is_due(self, age: float) -> bool:
         packets = self._arrivals.highest - self._reported_seq
         gaps = self._arrivals.gaps - self._reported_gaps
-        if age >= max(REPORT_PERIOD, (2 if self._sparing else 4) * self.period):
+        if age >= max(REPORT_PERIOD, (2 if self._rare else 4) * self.period):
             return True
-        if self._sparing and not self._counting:
+        if self._rare and not self._counting:
             if self.gap < _SMALL_GAP:
                 return gaps >= _SMALL_REPORT_GAPS
             return gaps >= (_REPORT_GAPS if self.gap < _CROWD_GAP else _CROWD_REPORT_GAPS)

@@ -21,13 +21,13 @@ class Moves:
         self._copied: WeakSet[Reception] = WeakSet()
 
     def _movable(self, reception: Reception) -> bool:
-        if not (reception.store and reception.store.done_bytes):
-            return True
-        return self._rewinds and reception.offer.end is not None
+        follower = reception.follower
+        return not follower.status.done_bytes or (self._rewinds and follower.offer.end is not None)
 
     def _lost(self, reception: Reception, now: float) -> bool:
-        silent = now - reception.heard_at > _LOST_AFTER
-        return reception.phase < Phase.FINISHING and (silent or reception in self._refused_at)
+        silent = now - reception.follower.heard_at > _LOST_AFTER
+        unfinished = reception.follower.phase < Phase.FINISHING
+        return unfinished and (silent or reception in self._refused_at)
 
     def should_leave(self, reception: Reception, now: float) -> bool:
         return self._lost(reception, now) and self._movable(reception)
@@ -40,7 +40,7 @@ class Moves:
         if self.should_leave(reception, now):
             return b""
         # A copy goes on to the end, so it is not asked for when all was silent, replies too.
-        if answered_at - reception.heard_at > _LOST_AFTER:
+        if answered_at - reception.follower.heard_at > _LOST_AFTER:
             self._copied.add(reception)
         return reception.session if reception in self._copied else None
 

@@ -22,10 +22,11 @@ _runs = count()
 @dataclass
 class Batch:
     datagrams: list
+    time: float = 0.0
     buffer_size: int = 1 << 23
 
     def arrival(self, position):
-        return Arrival(("192.0.2.1", 40000), 0.0, 0)
+        return Arrival(("192.0.2.1", 40000), self.time, 0)
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Listener:
 
     def hear(self, datagrams, pause=0.01):
         for at in range(0, len(datagrams), BATCH):
-            self.machine.handle_batch(Batch(datagrams[at : at + BATCH]), self.now)
+            self.machine.handle_batch(Batch(datagrams[at : at + BATCH], self.now), self.now)
             self.wait(pause)
         return self
 

@@ -223,7 +223,7 @@ def test_a_sender_that_is_stopped_or_dies_is_named(tmp_path, original):
 def test_a_restarted_sender_takes_over_without_losing_a_packet(original, out):
     first, second = (record(files(original), 0.05).datagrams for _ in range(2))
     listener = Listener(out).hear(first[:700]).hear(thinned(second, 0.05)).wait(1).wait(1)
-    assert "started again" in listener.results[0].reason
+    assert listener.notices == ["superseded"] and listener.completed
     assert listener.machine.finished and same(original, out)
 
 
