@@ -12,12 +12,16 @@ TARGET static inline void NAMED(transpose)(VECTOR *rows) {
     EXCHANGE(rows, 8, SWAPPED, 8);
 }
 
-/* AVX2 cannot rotate words, but moves whole bytes in one instruction. */
+/* AVX2 cannot rotate words, but moves whole bytes in one instruction. Clang knows that. */
 TARGET static inline VECTOR NAMED(turn)(VECTOR words, const int bits) {
+#ifdef __clang__
+    return ROTATED(words, bits);
+#else
     if (LANES != 8 || bits % 8) return ROTATED(words, bits);
     typedef uint8_t Bytes __attribute__((vector_size(4 * LANES)));
     VECTOR order = 0x03020100 + 0x04040404 * (VECTOR){LANE_NUMBERS};
     return (VECTOR)__builtin_shuffle((Bytes)words, (Bytes)ROTATED(order, bits));
+#endif
 }
 
 TARGET static void NAMED(compress)(const Input *inputs, int count) {

@@ -36,6 +36,17 @@ static const uint8_t ORDER[7][16] = {
 };
 
 #define UNROLLED _Pragma("GCC unroll 16")
+#ifdef __clang__
+/* It lacks __builtin_shuffle, but makes the same instructions of this loop. */
+#define SHUFFLED(one, other, order) ({ \
+    VECTOR picked = one, lanes = order; \
+    UNROLLED for (int i = 0; i < LANES; i++) \
+        picked[i] = lanes[i] < LANES ? one[lanes[i] % LANES] : other[lanes[i] % LANES]; \
+    picked; \
+})
+#else
+#define SHUFFLED __builtin_shuffle
+#endif
 /* Where lane i of a shuffle comes from. Lanes from LANES on are the second row's. */
 #define INTERLEAVED(i, apart) (i / 4 * 4 + i % 4 / 2 + i % 2 * LANES)
 #define SWAPPED(i, apart) (i + (i & apart) / apart * (LANES - apart))
@@ -45,8 +56,8 @@ static const uint8_t ORDER[7][16] = {
         if (row & apart) continue; \
         VECTOR one = rows[row], other = rows[row + apart]; \
         VECTOR order = from(((VECTOR){LANE_NUMBERS}), apart); \
-        rows[row] = __builtin_shuffle(one, other, order); \
-        rows[row + apart] = __builtin_shuffle(one, other, order + further); \
+        rows[row] = SHUFFLED(one, other, order); \
+        rows[row + apart] = SHUFFLED(one, other, order + further); \
     }
 #define ROTATED(x, bits) ((x) >> (bits) | (x) << (32 - (bits)))
 #define TURN NAMED(turn)
