@@ -72,6 +72,7 @@ class Offer:
     end: int | None  # None for a stream, like `size`
     size: int | None
     format: int = 1  # what the blocks mean: see docs/protocol.md
+    image: bool = False  # it is a disk image, sent with --image
 
     @property
     def control_size(self) -> int:
@@ -180,6 +181,7 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
         "release": beacon.release,
         "refuse": beacon.refuse,
         "format": offer.format if offer.format > 1 else None,
+        "image": offer.image,
         "transfer": beacon.transfer,
         "fallback": beacon.fallback,
         "dry": beacon.dry_run,
@@ -203,7 +205,7 @@ def pack_beacon(beacon: Beacon, size: int = 0) -> bytes:
     return _padded(message, size)
 
 
-def _unpack_offer(value: object, content_format: object) -> Offer:
+def _unpack_offer(value: object, content_format: object, image: object) -> Offer:
     name, key, block_size, manifest_blocks, data_start, end, size = as_items(value, 7)
     top = headers.NUMBER_LIMIT - 1
     return Offer(
@@ -215,6 +217,7 @@ def _unpack_offer(value: object, content_format: object) -> Offer:
         None if end is None else as_number(end, data_start, top),
         None if end is None else as_number(size),
         as_number(content_format, 1),
+        as_type(image, bool),
     )
 
 
@@ -227,7 +230,7 @@ def unpack_beacon(body: Buffer) -> Beacon:
     message = as_map(body)
     refusals = (as_items(item, 3) for item in as_type(message.get("refuse", []), list))
     return Beacon(
-        _unpack_offer(message.get("offer"), message.get("format", 1)),
+        _unpack_offer(message.get("offer"), message.get("format", 1), message.get("image", False)),
         min(as_number(message.get("gap")) / 1e6, MAX_GAP),
         as_type(message.get("poll", False), bool),
         _ids(message.get("welcome", [])),
