@@ -19,8 +19,8 @@ from idnc_net.sim.memory import Inline, MemorySource, MemoryStore
 from idnc_net.sim.network import SENDER, Link, Network
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
+from idnc_net.storage.source.content import FileContent
 from idnc_net.storage.source.scan import scan
-from idnc_net.storage.source.sources import FileSource
 
 CLEAN = Link()
 GROUP = ("239.1.1.1", 7650)
@@ -35,7 +35,7 @@ def memory(size, block_size=1400):
 
 
 def files(*paths, block_size=1400):
-    return FileSource(scan(paths), block_size, Inline())
+    return FileContent(scan(paths), Inline()).open(1, block_size)
 
 
 class MemoryContent:

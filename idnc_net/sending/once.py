@@ -16,6 +16,7 @@ from idnc_net.sending.file_objects import Pump
 from idnc_net.sending.setup import Payload, Setup
 from idnc_net.sending.tasks import race
 from idnc_net.sending.two_way import TwoWaySender
+from idnc_net.storage.disk import Cancellation
 from idnc_net.storage.source.scan import Tree, scan
 
 _STDIN = 0
@@ -43,6 +44,8 @@ class Sending:
             raise UsageError("standard input, or a path with a new name, must be sent alone")
         if options.dry_run and names == ["-"]:
             raise UsageError("a dry run cannot compare standard input: it would use the input up")
+        if names == ["-"] and options.copy_unsafe_links:
+            raise UsageError("--copy-unsafe-links does not go with a stream, which has no links")
         if options.settle is not None:
             raise UsageError("--settle works only with --watch")
         self._file = cast(IO[bytes], paths) if hasattr(paths, "read") else None
@@ -74,9 +77,22 @@ class Sending:
             with suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(options.emit, Scanning(entries, size))
 
-        tree = await in_thread(
-            scan, self._names, options.name, exclude=options.excludes, progress=progress
-        )
+        cancellation = Cancellation()
+        try:
+            tree = await in_thread(
+                scan,
+                self._names,
+                options.name,
+                exclude=options.excludes,
+                copy_unsafe_links=options.copy_unsafe_links,
+                attributes=options.attributes,
+                progress=progress,
+                cancellation=cancellation,
+            )
+        finally:
+            cancellation.set()
+        for notice in tree.notices:
+            options.emit(notice)
         self._setup.warn_skipped(tree.skipped)
         return tree
 

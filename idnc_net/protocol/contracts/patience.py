@@ -22,6 +22,10 @@ class Patience:
     unicast_path: float = 3.0
     # For receivers that compare their disks with the offer.
     comparing: float = 10.0
+    # Or this share of the time that the quickest took to compare, if that is longer.
+    comparing_share: float = 1.0
+    # For frames that are packed ahead to be sent. Whoever asked for them may be gone.
+    unsent_frames: float = 0.3
     # For receivers to say that they hold new frames, which allows XORs.
     frame_reports: float = 1.0
     # For a source with no new blocks. After that, it may itself be waiting for the repairs.
@@ -43,7 +47,8 @@ DAEMON_PATIENCE = Patience(
     next_join=0.1,
     all_joins=0.3,
     unicast_joins=0.0,
-    comparing=0.4,
+    comparing=0.3,
+    comparing_share=0.0,
     frame_reports=0.2,
     source=0.3,
     silence=0.3,

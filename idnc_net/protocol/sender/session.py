@@ -196,7 +196,8 @@ class Session:
         needs = [peer.status.needs for peer in needy]
         if source.offer.end is None and self._context.started_at is None:
             needs = []  # reading on would make late those who are yet to join another session
-        source.advance(now, Demand(floor, self._planner.cursor, hurry, self._pacer.rate, needs))
+        cursor, rate = self._planner.cursor, self._pacer.rate
+        source.advance(now, Demand(floor, cursor, hurry, rate, needs, self._patience))
         self._transmitter.check_work(source.at_hand)
 
     def _find_needy(self, now: float) -> list[Peer]:
@@ -217,7 +218,8 @@ class Session:
         needy, outbox, pacer = self._needy, self._outbox, self._pacer
         if needy and not (self._data_flows or self._context.policy.dry_run):
             since = max(self._context.started_at or 0.0, min(peer.joined_at for peer in needy))
-            if not self._preparing or now - since > self._patience.comparing:
+            waits = self._preparing and self.source.awaits_comparisons
+            if not waits or now - since > self._patience.comparing:
                 _log.debug("session %s sends data after %.2f s", self.id.hex(), now - since)
                 self._data_flows = True
         if not self._in_step:  # one that waits for its reader must not keep stragglers waiting
