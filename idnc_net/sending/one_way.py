@@ -52,5 +52,7 @@ class OneWayTransfer:
             if self._retired:
                 machine.retire()
             setup.announce(source.offer.name, outlets)
-            group, port = options.address, options.port
-            return await OneWayDriver(machine, outlets, group, port, alarm, options.emit).run()
+            # A standing sender begins a new transfer when the network changes.
+            network = setup if rounds == 0 and not setup.standing else None
+            where = outlets, options.address, options.port
+            return await OneWayDriver(machine, *where, alarm, options.emit, network).run()

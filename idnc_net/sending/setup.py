@@ -6,9 +6,10 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from typing import NamedTuple
 
-from idnc_net.coding.schedulers import COMPILED, make_scheduler
+from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.errors import UsageError
 from idnc_net.events import Notice, Offered
+from idnc_net.kernels import not_compiled
 from idnc_net.net.interfaces import Interface, NoInterfaceError, sending_interfaces
 from idnc_net.net.outlets import Outlet, open_outlets
 from idnc_net.net.sockets import group_address
@@ -139,6 +140,6 @@ class Setup:
             self.options.emit(Notice("skipped", f"skipped {len(skipped) - _SKIPS_SHOWN} more"))
 
     def warn_if_slow(self) -> None:
-        if not COMPILED:
-            message = "installed without a C compiler, so repairs are planned more slowly"
+        if missing := ", ".join(not_compiled()):
+            message = f"these kernels were not compiled at install, and run more slowly: {missing}"
             self.options.emit(Notice("not_compiled", message))
