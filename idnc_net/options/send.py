@@ -68,6 +68,13 @@ class SendOptions(CommonOptions):
         check_range("rounds", self.rounds, 0)
         check_range("settle", self.settle, 0)
         check_range("wait-hooks", self.wait_hooks, 0)
+        if self.image:
+            refuse_with(
+                "--image",
+                "it sends one disk",
+                exclude=self.excludes,
+                copy_unsafe_links=self.copy_unsafe_links,
+            )
         self._check_one_way()
         self._expand("hosts", "sign", "status")
 

@@ -45,6 +45,8 @@ class Daemon:
     def __init__(self, folder: PathName, options: SendOptions) -> None:
         if not os.path.isdir(folder):
             raise UsageError(f"cannot watch {os.fspath(folder)}: it is not a folder")
+        if options.image:
+            raise UsageError("--image does not go with --watch: it sends one disk, once")
         if options.dry_run:
             raise UsageError("--dry-run does not go with --watch: send the folder once instead")
         _refuse_status_inside(folder, options.status)
