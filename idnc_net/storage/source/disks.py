@@ -56,6 +56,10 @@ def _views(status: os.stat_result) -> list[Path]:
 
 def writable_mounts(status: os.stat_result) -> list[bytes]:
     """Where a file system on this disk or image file is mounted for writing."""
+    return _mounts(status, b"rw")
+
+
+def _mounts(status: os.stat_result, mode: bytes) -> list[bytes]:
     found: list[bytes] = []
     with suppress(OSError):
         views = _views(status)
@@ -65,7 +69,7 @@ def writable_mounts(status: os.stat_result) -> list[bytes]:
             _, _, number, _, point, *_, source, options = line.split(b" ")
             # Btrfs and FUSE give a number of their own, and name the disk as their source.
             ours = number in numbers or os.path.realpath(os.fsdecode(source)) in nodes
-            if ours and options.startswith(b"rw"):
+            if ours and options.startswith(mode):
                 found.append(point.decode("unicode_escape").encode("latin-1"))
     return found
 
@@ -77,6 +81,12 @@ def in_use(path: bytes) -> bool:
     except OSError as error:
         return error.errno == errno.EBUSY
     return False
+
+
+def claimed_unseen(status: os.stat_result) -> bool:
+    """Whether a disk or image file is in use by more than a mount that is seen to be read-only."""
+    claimed = any(in_use(os.fsencode(_node(view))) for view in _views(status))
+    return claimed and not _mounts(status, b"ro")
 
 
 def is_mounted(path: bytes, status: os.stat_result) -> bool:
