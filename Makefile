@@ -8,6 +8,8 @@ PYX := $(shell find idnc_net -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$name && break; done)
+# Many tests wait for a timer or a paced transfer, which leaves room for more workers than cores.
+WORKERS ?= $(shell echo $$(($$(nproc) * 3 / 2)))
 
 .PHONY: help demo test lint fuzz bench standalone env dev
 .PHONY: check-packaging check-pythons check-standalone check-aarch64 check-platforms check-container
@@ -33,7 +35,7 @@ demo: env
 	@$(BIN)/python tools/demo.py $(ARGS)
 
 test: dev
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check

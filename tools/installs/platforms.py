@@ -55,7 +55,8 @@ def make_32_bit_python(folder: Path) -> Path:
     loader = [system / "ld-linux.so.2", "--library-path", search, "--argv0", python]
     imports = shlex.quote(f"{libraries}:{root}/usr/lib/python3/dist-packages")
     python.write_text(
-        f"#!/bin/sh\nunset PYTHONDONTWRITEBYTECODE\nPYTHONHOME={shlex.quote(f'{root}/usr')} "
+        f"#!/bin/sh\nunset PYTHONDONTWRITEBYTECODE\n"
+        f"CRYPTOGRAPHY_OPENSSL_NO_LEGACY=1 PYTHONHOME={shlex.quote(f'{root}/usr')} "
         f"PYTHONPATH=${{PYTHONPATH:+$PYTHONPATH:}}{imports} "
         f'exec {shlex.join(map(str, [*loader, root / f"usr/bin/python{_PYTHON}"]))} "$@"\n'
     )
