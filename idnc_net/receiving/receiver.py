@@ -97,7 +97,9 @@ class Receiver:
         options, alarm = self._options, Alarm()
         address = options.address, options.port, options.interfaces, options.source_address
         with ExitStack() as resources:
-            listeners = Listeners(*address, options.socket_buffer, self._emit)
+            listeners = Listeners(
+                *address, options.socket_buffer, self._emit, one_way=options.one_way
+            )
             resources.enter_context(closing(listeners))
             workers = Workers(alarm.ring_from_thread)
             machine = self._machine = self._make_machine(resources, workers)
