@@ -129,7 +129,7 @@ def item_for(entry: Entry | Special, traits: Traits | None = None) -> Item:
         path, mode, mtime_ns, target, device = entry
         kind = stat.S_IFMT(mode)
         return Item(path, kind, mode & MODE_MASK, mtime_ns, 0, target, device, None, traits)
-    kind, path, mode, mtime, size, target, allocated = entry
+    kind, path, mode, mtime, size, target, allocated = entry[:7]
     length = None if kind == Kind.STREAM else size
     target = target if kind == Kind.SYMLINK else b""
     return Item(path, _TYPES[kind], mode, mtime, length, target, 0, allocated, traits)
