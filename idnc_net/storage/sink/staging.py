@@ -35,7 +35,7 @@ _QUIET_SECONDS = 1.0
 _ATTEMPTS, _ATTEMPT_PAUSE = 100, 0.03
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _LOCAL = b"local"
-_JOURNAL, _BINDING, BLOCKS = b"journal", b"binding", b"blocks"
+_JOURNAL, BINDING, BLOCKS = b"journal", b"binding", b"blocks"
 # Starts the names that only one attempt has use for.
 SCRATCH = b"tmp."
 
@@ -76,7 +76,7 @@ def _statuses(slot: bytes) -> dict[bytes, os.stat_result]:
 
 
 def _disk_usage(slot: bytes) -> int:
-    return sum(s.st_blocks * 512 for name, s in _statuses(slot).items() if name != _BINDING)
+    return sum(s.st_blocks * 512 for name, s in _statuses(slot).items() if name != BINDING)
 
 
 def _remove(path: bytes) -> None:
@@ -87,7 +87,7 @@ def _remove(path: bytes) -> None:
 
 
 def _empty(slot: bytes) -> None:
-    for name in set(os.listdir(slot)) - {_BINDING}:
+    for name in set(os.listdir(slot)) - {BINDING}:
         _remove(os.path.join(slot, name))
 
 
@@ -233,7 +233,7 @@ class Staging:
                     names.add(entry.name)
                 else:
                     _remove(entry.path)
-        return names - {_JOURNAL, _BINDING, BLOCKS}
+        return names - {_JOURNAL, BINDING, BLOCKS}
 
     def others(self) -> tuple[int, int]:
         """The bytes in other slots: those that `reclaim` could free, and those in use."""
@@ -270,23 +270,26 @@ class Staging:
         names = (b"%s%d" % (self._stem, number) for number in itertools.count())
         return next(name for name in names if not os.path.lexists(name))
 
+    def awaiting(self, bound: Journal, target: bytes) -> TransferError:
+        return TransferError(
+            f"{printable(target)} awaits the rest of another transfer, {bound.name}; "
+            f"to start afresh, delete {printable(self._resting_name())}"
+        )
+
     def bind(self, entry: Journal, target: bytes) -> None:
         """Tie a `--to` target to one transfer, until that transfer is complete."""
-        bound = self.load(_BINDING)
+        bound = self.load(BINDING)
         if bound and bound.transfer != entry.transfer:
-            raise TransferError(
-                f"{printable(target)} awaits the rest of another transfer, {bound.name}; "
-                f"to start afresh, delete {printable(self._resting_name())}"
-            )
+            raise self.awaiting(bound, target)
         if not bound:
-            with closing(self.open(_BINDING, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)) as file:
+            with closing(self.open(BINDING, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)) as file:
                 os.write(file, journal.pack(entry))
                 os.fsync(file)
             os.fsync(self.descriptor)
 
     def unbind(self) -> None:
         with suppress(OSError):
-            os.unlink(_BINDING, dir_fd=self.descriptor)
+            os.unlink(BINDING, dir_fd=self.descriptor)
 
     def close(self, keep: Keep) -> None:
         if self._closed.is_set():
