@@ -15,9 +15,10 @@ from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage.format import manifest
 from idnc_net.storage.format.manifest import Entry, Kind
-from idnc_net.storage.legacy.source import FileSource
+from idnc_net.storage.legacy.source import RawFileSource
 from idnc_net.storage.sink import staging
 from idnc_net.storage.sink.folder.items import part_name
+from idnc_net.storage.source.origin import Origin
 from idnc_net.storage.source.scan import Tree, scan
 from tests.storage.transfers import content
 from tests.trees import make_tree, snapshot
@@ -327,11 +328,11 @@ def test_a_disk_that_fills_up_fails_only_its_receiver(tmp_path, files, image, mo
     assert os.listdir(tmp_path / "full") == []
 
 
-class Pretender(FileSource):
+class Pretender(RawFileSource):
     """Offers any manifest, and has no data."""
 
     def __init__(self, entries):
-        origins = {entry.path: (b"/dev/null", ()) for entry in entries}
+        origins = {entry.path: Origin(b"/dev/null", ()) for entry in entries}
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(manifest, "check", lambda _: None)
             super().__init__(Tree(entries, origins), 1400, Inline())

@@ -12,7 +12,7 @@ from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Source
 from idnc_net.protocol.one_way.packets import DIGEST_SIZE, StripeName, largest_stripe
 from idnc_net.protocol.wire.headers import Buffer
 
-# One step's reading. Packing this much again takes a few milliseconds.
+# One step's copying and hashing, which takes under a millisecond.
 _STEP_BYTES = 512 << 10
 # While the link is idle, a stream's data waits this long for more to share its parity.
 _STREAM_PATIENCE = 0.05
@@ -105,6 +105,10 @@ class Cutter:
             blocks, hasher = np.empty((len(lane), size), np.uint8), blake3()
             for at in range(0, len(lane), step):
                 piece = blocks[at : at + step]
+                numbers = np.arange(lane.start + at, lane.start + at + len(piece), dtype=np.int64)
+                while not self._source.at_hand(numbers).all():
+                    self.busy = False  # the source wakes the sender
+                    yield False
                 data = self._read(lane.start + at, len(piece))
                 piece[:] = np.frombuffer(data, np.uint8).reshape(piece.shape)
                 hasher.update(piece.data.cast("B"))

@@ -274,5 +274,6 @@ class OneWaySender:
             repeated_bytes=savings.repeats,
             compression_saved_bytes=savings.compression,
             confirmed=False,
+            version=self._source.version,
         )
         self._events.append(self.summary)

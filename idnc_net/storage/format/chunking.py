@@ -69,7 +69,11 @@ class Chunker:
         data = os.pread(descriptor, length, offset)
         if len(data) < length:
             raise EOFError
-        view = memoryview(data)
+        return self.split(data, offset, size)
+
+    def split(self, data: bytes, offset: int, size: int) -> Cut:
+        """The chunks in what was read at `offset`. Unless it reaches `size`, some is left over."""
+        view, length = memoryview(data), len(data)
         if length <= self._least_zeros:
             return Cut([length], view, digest(data), size)
         lengths: list[int] = []

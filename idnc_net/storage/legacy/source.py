@@ -1,26 +1,36 @@
-"""A sender's blocks: from files, hashed just ahead of the sending, or from a pipe."""
+"""A sender's blocks in format 1: from files, hashed just ahead of the sending, or from a pipe."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 
-from idnc_net.errors import TransferError, UsageError, describe
+import numpy as np
+from numpy.typing import NDArray
+
+from idnc_net.errors import TransferError, UsageError
 from idnc_net.protocol.contracts.source import Demand, Source
-from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import Descriptors, signature
+from idnc_net.protocol.wire.headers import Blocks, Buffer
+from idnc_net.protocol.wire.xor_packets import Stretch
+from idnc_net.storage.disk import Cancellation
 from idnc_net.storage.format import manifest, records
+from idnc_net.storage.format.catalog import Extent
 from idnc_net.storage.format.manifest import Entry
 from idnc_net.storage.legacy.layout import Layout, digests_per_block
+from idnc_net.storage.source.block_cache import BlockCache
+from idnc_net.storage.source.guard import ChangeGuard
+from idnc_net.storage.source.origin import Origin
+from idnc_net.storage.source.reader import FileReader
 from idnc_net.storage.source.scan import Tree
 from idnc_net.storage.source.stream import StreamInput, StreamSource
-from idnc_net.text import printable
 
 FORMAT = 1
 # Hashing runs this far ahead, so that sending finds the data still in the page cache.
 _HASH_AHEAD_BYTES = 128 << 20
 # One job's share, in bytes and in chunks: about 10 ms of either.
 _JOB_BYTES, _JOB_CHUNKS = 24 << 20, 1024
-_CHANGE_CHECK_PERIOD = 0.2
+# Blocks are fetched in pieces as large as format 2's frames.
+_PIECE_BYTES = 1 << 20
+# Holds the pieces that are read ahead, and most of the span of repairs behind them.
+_CACHE_BYTES = 20 << 20
 
 
 def _describe(entries: Sequence[Entry], block_size: int) -> tuple[bytes, Layout]:
@@ -31,7 +41,64 @@ def _describe(entries: Sequence[Entry], block_size: int) -> tuple[bytes, Layout]
     return record, Layout(entries, block_size, len(record) // block_size)
 
 
-class FileSource(Source):
+class _RawFiles:
+    """For one worker thread at a time. A file whose times have changed counts as changed."""
+
+    def __init__(self, layout: Layout, origins: list[Origin], cancellation: Cancellation) -> None:
+        self._layout, self._cancellation = layout, cancellation
+        self._reader = FileReader(origins)
+        self._guard = ChangeGuard(self._reader)
+        self._digests = bytearray()
+
+    def _read(self, file: int, offset: int, length: int) -> bytes:
+        self._cancellation.check()
+        data = self._reader.read(Extent(file, offset, length))
+        if not self._guard.check(file):
+            raise self._reader.changed(file)
+        return data
+
+    def load(self, piece: int) -> Buffer:
+        layout, size = self._layout, self._layout.block_size
+        first, parts = layout.data_start + piece * (_PIECE_BYTES // size), []
+        for file, block, count in layout.pieces(
+            first, min(_PIECE_BYTES // size, layout.end - first)
+        ):
+            length = min(count * size, layout.files[file].size - block * size)
+            parts.append(self._read(file, block * size, length).ljust(count * size, b"\0"))
+        return b"".join(parts)
+
+    def _digest(self, chunk: int) -> bytes:
+        return records.digest(self._read(*self._layout.chunk(chunk)[:3]))
+
+    def hash_more(self) -> bytes:
+        """The digests of the next chunks."""
+        layout, start, budget = self._layout, len(self._digests), _JOB_BYTES
+        first = start // records.DIGEST_SIZE
+        for number in range(first, min(layout.chunks, first + _JOB_CHUNKS)):
+            file, offset, length, _, _ = layout.chunk(number)
+            if not offset:
+                self._guard.begin(file)
+            self._digests += self._digest(number)
+            if offset + length == layout.files[file].size and self._guard.finish(file):
+                self._compare(file)
+            for earlier in self._guard.last_doubts() if number + 1 == layout.chunks else ():
+                self._compare(earlier)
+            if (budget := budget - length) <= 0:
+                break
+        return bytes(self._digests[start:])
+
+    def _compare(self, file: int) -> None:
+        for chunk in self._layout.chunks_of(file):
+            at = chunk * records.DIGEST_SIZE
+            if self._digest(chunk) != self._digests[at : at + records.DIGEST_SIZE]:
+                raise self._reader.changed(file)
+
+    def close(self) -> None:
+        self._guard.close()
+        self._reader.close()
+
+
+class RawFileSource(Source):
     """A file's digests are published only if it was unchanged after they were computed."""
 
     def __init__(self, tree: Tree, block_size: int, workers: Executor) -> None:
@@ -40,52 +107,35 @@ class FileSource(Source):
         self.offer = layout.offer()
         self.meta_ready = layout.manifest_blocks
         self.oldest, self.data_ready, self.size = layout.data_start, layout.end, layout.size
-        self._origins = [tree.origins[entry.path] for entry in layout.files]
+        origins = [tree.origins[entry.path] for entry in layout.files]
         self._workers = workers
-        self._descriptors = Descriptors(self._open)
+        self._cancellation = Cancellation()
+        self._hasher = _RawFiles(layout, origins, self._cancellation)
+        loader = _RawFiles(layout, origins, self._cancellation)
+        self._cache = BlockCache(layout.data_start, block_size, loader, workers)
+        self._pieces_end = layout.data_start
         self._digests = bytearray()
         self._hashing: Future[bytes] | None = None
-        self._checked_at, self._unchecked = 0.0, False
 
-    def _changed(self, file: int, how: str = "changed") -> TransferError:
-        return TransferError(f"{printable(self._origins[file][0])} {how} while it was being sent")
+    def _cover(self, block: int) -> None:
+        """Pieces are named only as far as they are asked for, since 16 TiB would have millions."""
+        step, end = _PIECE_BYTES // self._layout.block_size, self._layout.end
+        if self._pieces_end < min(end, block + 8 * step):
+            ends = np.arange(self._pieces_end, min(end, block + 64 * step), step) + step
+            self._cache.extend(np.minimum(ends, end))
+            self._pieces_end = int(ends[-1])
 
-    def _open(self, file: int) -> int:
-        try:
-            descriptor = os.open(self._origins[file][0], os.O_RDONLY | os.O_NONBLOCK)
-        except FileNotFoundError:
-            raise self._changed(file, "vanished") from None
-        except OSError as error:
-            raise self._changed(file, f"could not be opened ({describe(error)})") from None
-        if signature(os.fstat(descriptor)) != self._origins[file][1]:
-            os.close(descriptor)
-            raise self._changed(file)
-        return descriptor
-
-    def _check(self, file: int, descriptor: int) -> None:
-        status = os.fstat(descriptor)
-        if signature(status) != self._origins[file][1]:
-            raise self._changed(file, "changed" if status.st_nlink else "vanished")
-
-    def _read(self, file: int, descriptor: int, offset: int, length: int) -> bytes:
-        try:
-            data = os.pread(descriptor, length, offset)
-        except OSError as error:
-            raise self._changed(file, f"could not be read ({describe(error)})") from None
-        if len(data) != length:
-            raise self._changed(file)
-        return data
+    def at_hand(self, blocks: Blocks) -> NDArray[np.bool_]:
+        self._cover(int(blocks.max(initial=0)))
+        return self._cache.at_hand(blocks)
 
     def read(self, first: int, count: int) -> Buffer:
-        layout, size = self._layout, self._layout.block_size
-        if first < layout.data_start:
+        if first < self._layout.data_start:
             return b"".join(map(self._meta_block, range(first, first + count)))
-        parts, self._unchecked = [], True
-        for file, within, taken in layout.pieces(first, count):
-            length = min(taken * size, layout.files[file].size - within * size)
-            data = self._read(file, self._descriptors.get(file), within * size, length)
-            parts.append(data.ljust(taken * size, b"\0"))
-        return b"".join(parts)
+        return self._cache.read(first, count)
+
+    def in_memory(self, first: int, end: int) -> list[Stretch]:
+        return self._cache.in_memory(first, end)
 
     def _meta_block(self, block: int) -> bytes:
         size, page = self._layout.block_size, block - self._layout.manifest_blocks
@@ -96,10 +146,7 @@ class FileSource(Source):
 
     def advance(self, now: float, demand: Demand) -> None:
         layout = self._layout
-        if self._unchecked and now - self._checked_at >= _CHANGE_CHECK_PERIOD:
-            self._checked_at, self._unchecked = now, False
-            for file, descriptor in self._descriptors.open.items():
-                self._check(file, descriptor)
+        self._cache.advance(_CACHE_BYTES)
         if self._hashing and self._hashing.done():
             self._digests += self._hashing.result()
             self._hashing = None
@@ -110,25 +157,16 @@ class FileSource(Source):
         self.meta_ready = layout.manifest_blocks + hashed // digests_per_block(layout.block_size)
         ahead = (layout.chunk(hashed).first_block - demand.cursor) * layout.block_size
         if demand.needs and not self._hashing and (demand.preparing or ahead < _HASH_AHEAD_BYTES):
-            self._hashing = self._workers.submit(self._hash, hashed)
-
-    def _hash(self, first: int) -> bytes:
-        digests, budget = [], _JOB_BYTES
-        descriptors = Descriptors(self._open)
-        try:
-            for number in range(first, min(self._layout.chunks, first + _JOB_CHUNKS)):
-                file, offset, length, _, _ = self._layout.chunk(number)
-                descriptor = descriptors.get(file)
-                digests.append(records.digest(self._read(file, descriptor, offset, length)))
-                self._check(file, descriptor)
-                if (budget := budget - length) <= 0:
-                    break
-        finally:
-            descriptors.close()
-        return b"".join(digests)
+            self._hashing = self._workers.submit(self._hasher.hash_more)
 
     def close(self) -> None:
-        self._descriptors.close()
+        self._cancellation.set()
+        self._cache.close()
+        hasher, job, self._hashing = self._hasher, self._hashing, None
+        if job:
+            job.add_done_callback(lambda _: hasher.close())
+        else:
+            hasher.close()
 
 
 class RawStreamSource(StreamSource):

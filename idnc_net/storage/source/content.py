@@ -9,9 +9,9 @@ from idnc_net.protocol.contracts.source import Source
 from idnc_net.storage.format.manifest import Entry, Kind
 from idnc_net.storage.format.outline import FORMAT
 from idnc_net.storage.legacy import source as legacy
+from idnc_net.storage.source.chunk_reader import DigestMemory
 from idnc_net.storage.source.file_source import FileSource
 from idnc_net.storage.source.heading import Heading
-from idnc_net.storage.source.indexer import DigestMemory
 from idnc_net.storage.source.scan import Tree
 from idnc_net.storage.source.stream import StreamInput, StreamSource
 
@@ -37,18 +37,17 @@ class FileContent:
     ) -> None:
         self._tree, self._workers, self._compress, self._memory = tree, workers, compress, memory
         self._heading = Heading(tree, signer)
-        self._busy: set[Source] = set()
-        self._origins = [tree.origins[entry.path][:2] for entry in self._heading.outline.files]
-        for gone in (memory or {}).keys() - {path for path, *_ in self._origins}:
-            assert memory
-            del memory[gone]
+        self._busy: set[int] = set()
+        if memory:
+            for gone in set(memory) - {origin.path for origin in tree.origins.values()}:
+                memory.pop(gone, None)
 
     def open(self, format: int, block_size: int) -> Source:
         if format == legacy.FORMAT:
-            return legacy.FileSource(self._tree, block_size, self._workers)
+            return legacy.RawFileSource(self._tree, block_size, self._workers)
         return FileSource(
             self._heading,
-            self._origins,
+            self._tree,
             block_size,
             self._workers,
             compress=self._compress,

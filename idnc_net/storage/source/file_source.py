@@ -1,26 +1,29 @@
-"""A sender's blocks from files: listed and packed in the background, as receivers need them."""
+"""A sender's blocks from files: listed and packed in the background, as receivers need them.
+
+This is the event loop's side, which never touches a file. It turns the receivers' demand into
+orders for `packer`, one at a time, and publishes the records and frames that come back.
+"""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
 from math import inf
-from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Savings, Source
-from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.protocol.wire.headers import Blocks, Buffer
 from idnc_net.protocol.wire.xor_packets import Stretch
-from idnc_net.storage.disk import Cancellation, Signature, signature
-from idnc_net.storage.format import catalog, chunking, needs, records
-from idnc_net.storage.format.catalog import Catalog, Frame, Packing
-from idnc_net.storage.format.digest_index import Numbers
-from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
+from idnc_net.storage.disk import Cancellation
+from idnc_net.storage.format import needs
 from idnc_net.storage.format.needs import Needs
-from idnc_net.storage.source.compressor import Compressor
-from idnc_net.storage.source.framing import Framing
+from idnc_net.storage.format.version_id import version_id
+from idnc_net.storage.source.block_cache import BlockCache
+from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
+from idnc_net.storage.source.comparisons import BACKLOG_BYTES, LEAD_BYTES, Comparisons
 from idnc_net.storage.source.heading import Heading
-from idnc_net.storage.source.indexer import DigestMemory, Indexer
-from idnc_net.storage.source.reader import FileReader
+from idnc_net.storage.source.packer import Order, Outcome, Packer, Repacker
+from idnc_net.storage.source.scan import Tree
 
 # The first job is small, so that data flows at once. Each job's record wastes half a block.
 _FIRST_JOB_BYTES = 1 << 20
@@ -33,142 +36,120 @@ _SHARED_CACHE_BYTES, _LEAST_CACHE_BYTES = 2 * _CACHE_BYTES, 4 << 20
 _AHEAD_SECONDS, _LEAST_AHEAD_BYTES, _AHEAD_SHARE = 0.3, 3 << 20, 0.42
 # One job's share of the cache.
 _JOB_SHARE = 0.2
-# Whoever asked for the frames that lie ahead may be gone, so after this long packing goes on.
-_IDLE_SECONDS = 0.3
-# As long as a sender holds data back for receivers that compare their disks.
-_SURVEY_PATIENCE = 10.0
-# New frames wait this long for receivers to say that they hold them, which allows XORs.
-_REPORT_PATIENCE = 1.0
-_CHANGE_CHECK_PERIOD, _CHECKED_FILES = 0.2, 16
-
-
-class _Order(NamedTuple):
-    """What one job is to do."""
-
-    list_more: bool
-    pack_all: bool
-    needs: list[Numbers]
-    suspects: set[int]
-    rate: float
-
-
-class _Outcome(NamedTuple):
-    record: bytes
-    packed: list[tuple[Frame, Buffer]]
+# So often, up to so many of the files that are being sent are looked at for changes.
+_RECHECK_PERIOD, _RECHECKED_FILES = 0.2, 16
 
 
 class FileSource(Source):
-    """The catalog changes only in a job, and grows in ways that leave earlier frames readable."""
-
     def __init__(
         self,
         heading: Heading,
-        origins: Sequence[tuple[bytes, Signature]],
+        tree: Tree,
         block_size: int,
         workers: Executor,
         *,
         compress: bool = True,
         memory: DigestMemory | None = None,
-        busy: set[Source] | None = None,
+        busy: set[int] | None = None,
     ) -> None:
-        """`busy` is shared by a transfer's sources, and holds those that have frames."""
+        """With a daemon's `memory`, it lists all at once, and serves a stale version while it can.
+
+        `busy` is shared by a transfer's sources, and holds the ids of those that have frames.
+        """
         self._busy = set() if busy is None else busy
+        self._standing = memory is not None
         record, self.offer = heading.lay_out(block_size)
         self.meta_ready = len(record) // block_size
         self.oldest = self.data_ready = self._read_end = self._packed_end = self.offer.data_start
         self.size = heading.outline.size
         self.prepared = not self.size
         self._meta = bytearray(record)
-        self._signing = heading.signing
         self._workers = workers
         self._cancellation = Cancellation()
-        self._catalog = Catalog(heading.outline, self.offer)
-        self._indexer = Indexer(heading.outline, origins, self._catalog, memory, self._cancellation)
-        self._framing = Framing(self._catalog)
-        self._compressor = Compressor(compress)
-        self._reader = FileReader([path for path, _ in origins])
-        self._cache = FrameCache(self._catalog, block_size, _CACHE_BYTES, self._reader.read)
-        self._job: Future[_Outcome] | None = None
+        self._packer = Packer(heading, tree, self.offer, compress, memory, self._cancellation)
+        self._catalog = self._packer.catalog
+        self.version = None if self.size else version_id(heading.outline, self._catalog)
+        origins = [tree.origins[entry.path] for entry in heading.outline.files]
+        reader = ChunkReader(self._catalog, origins, memory, self._cancellation)
+        repacker = Repacker(self._catalog, reader)
+        self._cache = BlockCache(self.offer.data_start, block_size, repacker, workers)
+        self._comparisons = Comparisons(self._catalog)
+        self._job: Future[Outcome] | None = None
         self._share = _FIRST_JOB_BYTES
         self._unreported: deque[tuple[float, int]] = deque()  # when jobs ended, and their blocks
         self._lists: dict[bytes, Needs | None] = {}
-        self._suspects: set[int] = set()
         self._asked_at = inf
-        self._active_at = self._checked_at = -inf
-        self._unchecked: set[int] = set()  # some of the blocks read since the last check
-        self._was_read = self._anyone_fresh = self._needs_differ = False
+        self._active_at = self._rechecked_at = -inf
+        self._sampled: set[int] = set()  # some of the blocks read since the last recheck
+        self._was_read = self._anyone_fresh = self._needs_differ = self._making = False
+
+    def at_hand(self, blocks: Blocks) -> NDArray[np.bool_]:
+        return self._cache.at_hand(blocks)
 
     def read(self, first: int, count: int) -> Buffer:
         if first < self.offer.data_start:
             size = self.offer.block_size
             return self._meta[first * size : (first + count) * size]
-        with self._reading(first, first + count):
-            return self._cache.read(first, count)
+        self._note_read(first, first + count)
+        return self._cache.read(first, count)
 
     def in_memory(self, first: int, end: int) -> list[Stretch]:
         if first < self.offer.data_start:
             return []
-        with self._reading(first, end):
-            return self._cache.in_memory(first, end)
+        self._note_read(first, end)
+        return self._cache.in_memory(first, end)
 
-    @contextmanager
-    def _reading(self, first: int, end: int) -> Iterator[None]:
+    def _note_read(self, first: int, end: int) -> None:
         self._read_end, self._was_read = max(self._read_end, end), True
-        if len(self._unchecked) < _CHECKED_FILES:
-            self._unchecked.add(first)
-        try:
-            yield
-        except FrameDiffers as error:
-            files = [file for file, _, _ in self._catalog.extents_of(error.frame)]
-            raise self._reader.failure(next(filter(self._looks_changed, files), files[0])) from None
+        if len(self._sampled) < _RECHECKED_FILES and not self._standing:
+            self._sampled.add(first)
+
+    @property
+    def _capacity(self) -> int:
+        share = _SHARED_CACHE_BYTES // max(1, len(self._busy))
+        return min(_CACHE_BYTES, max(_LEAST_CACHE_BYTES, share))
 
     def advance(self, now: float, demand: Demand) -> None:
         if self._was_read:
             self._active_at, self._was_read = now, False
-        if self._unchecked and now - self._checked_at >= _CHANGE_CHECK_PERIOD:
-            self._checked_at = now
-            self._check_files()
         if self._job and self._job.done():
-            job, self._job = self._job, None
-            self._take(job.result(), now)
+            outcome, self._job = self._job.result(), None
+            self._take(outcome, now)
+        self._cache.advance(self._capacity)
         self._lists = {
             packed: self._lists.get(packed) or needs.unpack(packed, self._catalog.count)
             for packed in set(demand.needs)
         }
         lists = [each for each in self._lists.values() if each]
-        if not self._job and demand.needs and (order := self._order(demand, lists, now)):
-            self._needs_differ = len({int(chunks[0]) for chunks in order.needs}) > 1
-            self._job = self._workers.submit(self._work, order)
-        self._publish(lists, now)
-        self.growing = self._job is not None or bool(self._unreported)
+        if not self._job:
+            self._start_job(self._order(demand, lists, now))
+        self._publish(lists, now, demand.patience.frame_reports)
+        self.growing = self._making or bool(self._unreported)
 
-    def _check_files(self) -> None:
-        """What is sent is one version in any case. This ends the transfer of a stale one soon."""
-        blocks, self._unchecked = self._unchecked, set()
-        frames = (self._catalog.frame_at(block) for block in blocks)
-        files = {self._catalog.files.item(frame.packing.runs[0]) for frame in frames}
-        self._suspects.update(
-            filter(self._looks_changed, files | self._reader.descriptors.open.keys())
-        )
+    def _start_job(self, order: Order) -> None:
+        self._making = order.list_more or order.pack_all or bool(order.needs)
+        self._needs_differ = len({int(chunks[0]) for chunks in order.needs}) > 1
+        if self._making:
+            self._share = min(int(self._capacity * _JOB_SHARE), 2 * self._share)
+        if self._making or order.recheck:
+            self._job = self._workers.submit(self._packer.work, order)
+        elif not self._lists and self._catalog.complete:
+            self._packer.indexer.keep_recent(0)
 
-    def _looks_changed(self, file: int) -> bool:
-        return signature(self._reader.status(file)) != self._indexer.signatures[file]
-
-    def _take(self, outcome: _Outcome, now: float) -> None:
+    def _take(self, outcome: Outcome, now: float) -> None:
         self._meta += outcome.record
-        self._busy.add(self)
-        share = _SHARED_CACHE_BYTES // len(self._busy)
-        self._cache.capacity = min(_CACHE_BYTES, max(_LEAST_CACHE_BYTES, share))
+        self.version = self.version or outcome.version
         for frame, packed in outcome.packed:
-            self._cache.put(frame, packed)
-        if self._catalog.end_block > self._packed_end:
+            self._cache.add(frame.end_block, packed)
+        if outcome.packed:
+            self._busy.add(id(self))
             self._packed_end, self._active_at = self._catalog.end_block, now
             self._unreported.append((now, self._packed_end))
-        self.prepared = self._catalog.complete and not len(self._framing.open_originals())
+        self.prepared = self._catalog.complete and not len(self._packer.framing.open_originals())
 
-    def _publish(self, lists: list[Needs], now: float) -> None:
+    def _publish(self, lists: list[Needs], now: float, patience: float) -> None:
         # Who has not read the manifest yet would have to be sent the catalog again.
-        if b"" not in self._lists or now - self._asked_at >= _REPORT_PATIENCE:
+        if b"" not in self._lists or now - self._asked_at >= patience:
             self.meta_ready = len(self._meta) // self.offer.block_size
         # Frames pack to very different sizes, and XORs even that out only over many of them.
         if self._job and self._needs_differ:
@@ -177,71 +158,72 @@ class FileSource(Source):
         while self._unreported:
             since, end = self._unreported[0]
             awaited = any(self.data_ready <= each.known_blocks < end for each in lists)
-            if awaited and now - since < _REPORT_PATIENCE:
+            if awaited and now - since < patience:
                 return
             self.data_ready = self._unreported.popleft()[1]
 
-    def _order(self, demand: Demand, lists: list[Needs], now: float) -> _Order | None:
-        self._asked_at = min(self._asked_at, now)
-        pack_all, framing = NEEDS_ALL in self._lists, self._framing
-        self._anyone_fresh |= pack_all
+    def _order(self, demand: Demand, lists: list[Needs], now: float) -> Order:
+        catalog, comparisons = self._catalog, self._comparisons
+        needs_all = NEEDS_ALL in self._lists
+        self._anyone_fresh |= needs_all
+        unframed = self._packer.framing.unframed
+        lists = [each._replace(chunks=unframed(each.chunks)) for each in lists]
+        limit = 0.0
+        if demand.needs:
+            self._asked_at = min(self._asked_at, now)
+            limit = comparisons.packable(lists, demand, now)
+        if self._far_ahead(demand, bool(lists), now):
+            limit = 0
+        needed = [each.chunks[each.chunks < limit] for each in lists]
+        pack_all = needs_all and limit == inf and not self.prepared
+        if catalog.complete:
+            list_more = False
+        elif self._standing and not (needs_all and not lists):
+            list_more = True
+        elif lists:
+            list_more = needs_all or comparisons.may_list(lists)
+        else:
+            list_more = pack_all or bool(demand.needs and not catalog.count)
+        self.awaits_comparisons = not comparisons.streaming
+        return Order(
+            list_more,
+            pack_all,
+            [chunks for chunks in needed if len(chunks)],
+            self._due_rechecks(now),
+            self._share,
+            keep=min(self._capacity, LEAD_BYTES + BACKLOG_BYTES) if lists else 0,
+            rate=demand.rate,
+            record_block=len(self._meta) // self.offer.block_size,
+        )
+
+    def _far_ahead(self, demand: Demand, update: bool, now: float) -> bool:
+        """Whether enough is packed and not yet sent. Whoever asked for it may be gone, though."""
         # The first pass skips what someone holds, so then only reads tell how far sending is.
-        sent = self._read_end if lists else max(self._read_end, demand.cursor)
-        ahead = self._cache.capacity * _AHEAD_SHARE
-        if not lists:  # an update is coded best with much of it in sight
+        sent = self._read_end if update else max(self._read_end, demand.cursor)
+        ahead = self._capacity * _AHEAD_SHARE
+        if not update:  # which is coded best with much of it in sight
             ahead = min(ahead, max(_LEAST_AHEAD_BYTES, demand.rate * _AHEAD_SECONDS))
         full = (self._packed_end - sent) * self.offer.block_size >= ahead
-        may_pack = not full or now - self._active_at >= _IDLE_SECONDS
-        if demand.preparing and not self._catalog.frames:
-            unsure = any(each.surveying for each in lists) or (b"" in self._lists and not pack_all)
-            may_pack = not unsure or now - self._asked_at >= _SURVEY_PATIENCE
-        needed = [framing.unframed(each.chunks) for each in lists] if may_pack else []
-        needed = [chunks for chunks in needed if len(chunks)]
-        pack_all = pack_all and may_pack and not self.prepared
-        index = not self._catalog.complete and bool(lists or pack_all or not self._catalog.count)
-        suspects, self._suspects = self._suspects, set()
-        if index or pack_all or needed or suspects:
-            return _Order(index, pack_all, needed, suspects, demand.rate)
-        return None
+        return full and now - self._active_at < demand.patience.unsent_frames
 
-    def _work(self, order: _Order) -> _Outcome:
-        self._indexer.recheck(order.suspects)
-        lengths: list[int] = []
-        digests, needed = b"", order.needs
-        waiting = order.pack_all and len(self._framing.open_originals()) > 0
-        # What was listed before anyone had asked is still in memory, and goes first.
-        if order.list_more and not (waiting and not self._catalog.frames and not needed):
-            lengths, digests = self._indexer.step(self._share)
-            self._framing.note_new_chunks()
-        if order.pack_all:
-            needed = [*needed, self._framing.open_originals()]
-        plan = self._framing.plan(needed, self._share + 2 * catalog.FRAME_BYTES)
-        frames = [self._pack(chunks, order.rate) for chunks in plan]
-        self._share = min(int(self._cache.capacity * _JOB_SHARE), 2 * self._share)
-        if not lengths and not frames:
-            return _Outcome(b"", [])
-        body = catalog.pack_record(lengths, digests, [frame.packing for frame, _ in frames])
-        size = self.offer.block_size
-        record = records.pack(len(self._meta) // size, body, size, self._signing)
-        return _Outcome(record, frames)
-
-    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, Buffer]:
-        data = self._indexer.read(chunks)
-        level, packed = self._compressor.pack(data, rate)
-        digest = chunking.digest(packed) if packed else b""
-        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest)
-        return self._catalog.add_frame(packing), packed or data
+    def _due_rechecks(self, now: float) -> set[int]:
+        if not self._sampled or now - self._rechecked_at < _RECHECK_PERIOD:
+            return set()
+        blocks, self._sampled, self._rechecked_at = self._sampled, set(), now
+        frames = map(self._catalog.frame_at, blocks)
+        return {self._catalog.files.item(frame.packing.runs[0]) for frame in frames}
 
     def savings(self) -> Savings:
-        originals, zeros, repeats = self._framing.unsent_bytes()
+        originals, zeros, repeats = self._packer.framing.unsent_bytes()
         present = 0 if self._anyone_fresh else originals
-        return Savings(present, zeros, repeats, self._compressor.saved)
+        return Savings(present, zeros, repeats, self._packer.compressor.saved)
 
     def close(self) -> None:
-        self._busy.discard(self)
+        self._busy.discard(id(self))
         self._cancellation.set()
-        self._reader.close()
-        if self._job:
-            self._job.add_done_callback(lambda _: self._indexer.close())
+        self._cache.close()
+        indexer, job, self._job = self._packer.indexer, self._job, None
+        if job:
+            job.add_done_callback(lambda _: indexer.close())
         else:
-            self._indexer.close()
+            indexer.close()

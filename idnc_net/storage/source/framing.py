@@ -29,7 +29,7 @@ class Framing:
 
     def note_new_chunks(self) -> None:
         catalog, first = self._catalog, self._count
-        chunks = first + np.flatnonzero(catalog.lengths[first : catalog.count] > 0)
+        chunks = first + np.flatnonzero(catalog.has_data(slice(first, catalog.count)))
         self._original = grown(self._original, catalog.count)
         self._original[chunks] = catalog.originals(chunks, self._seen) == chunks
         self._count = catalog.count
@@ -48,9 +48,7 @@ class Framing:
 
     def unframed(self, chunks: Numbers) -> Numbers:
         catalog = self._catalog
-        return chunks.compress(
-            (catalog.frame_of[chunks] == UNFRAMED) & (catalog.lengths[chunks] > 0)
-        )
+        return chunks.compress((catalog.frame_of[chunks] == UNFRAMED) & catalog.has_data(chunks))
 
     def plan(self, needs: Sequence[Numbers], share: int) -> list[Numbers]:
         """Frames for about `share` bytes, given each receiver's unframed needs.
@@ -82,8 +80,9 @@ class Framing:
         """Of the chunks without a frame: originals, zeros and repeats."""
         count = self._count
         lengths, original = self._catalog.lengths[:count], self._original[:count]
-        unsent = (self._catalog.frame_of[:count] == UNFRAMED) & (lengths > 0)
-        parts = unsent & original, lengths < 0, unsent & ~original
+        data = self._catalog.has_data(slice(count))
+        unsent = (self._catalog.frame_of[:count] == UNFRAMED) & data
+        parts = unsent & original, ~data, unsent & ~original
         originals, zeros, repeats = (abs(int(lengths[part].sum())) for part in parts)
         return originals, zeros, repeats
 

@@ -1,44 +1,43 @@
-"""Lists the chunks of a transfer's files, and makes sure that they stay what was listed."""
+"""Lists the chunks of a transfer's files, in order and a step at a time.
 
-import os
-import stat
-import time
+Unused ranges and holes are listed without being read, and so is whatever an earlier transfer has
+listed of an unchanged file. What was read lately stays in memory, so that packing it into frames
+takes no second read.
+"""
+
 from array import array
-from collections import Counter
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, field
+from operator import itemgetter
 
 from idnc_net.protocol.wire.headers import Buffer, joined
-from idnc_net.storage.disk import Cancellation, Signature, signature
+from idnc_net.storage.disk import Cancellation
 from idnc_net.storage.format import chunking
 from idnc_net.storage.format.catalog import Catalog, Extent
-from idnc_net.storage.format.chunking import DIGEST_SIZE, READ_BYTES, Chunker
+from idnc_net.storage.format.chunking import MAX_ZEROS, READ_BYTES, Chunker
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
-from idnc_net.storage.source.reader import FileReader
+from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
+from idnc_net.storage.source.guard import ChangeGuard
+from idnc_net.storage.source.scan import Tree
 
 # One step's share: about 20 ms of small files, and a record of at most 60 kB.
 _STEP_CHUNKS = 2048
 # Zeros are passed this many times more quickly than data is cut and hashed.
 _ZEROS_SPEEDUP = 16
-# A write within one tick of a file system's clock may leave the times as they were.
-_FINE_TICK_NS, _COARSE_TICK_NS = 50_000_000, 2_000_000_000
-# A file whose times keep changing is being written, or would be hashed for ever.
-_MAX_RECHECKS = 8
+# What keeping a read costs beside its bytes, which bounds the reads of tiny files too.
+_READ_COST = 512
+_PLACE = itemgetter(0, 1)
 
 
-class Listing(NamedTuple):
-    """One file's chunks, kept from one transfer to the next."""
+@dataclass
+class Listed:
+    """One step's chunks, as a record lists them."""
 
-    signature: Signature
-    chunk_size: int
-    lengths: "array[int]"
-    digests: bytearray
-
-
-DigestMemory = dict[bytes, Listing]
+    lengths: list[int] = field(default_factory=list)
+    digests: bytearray = field(default_factory=bytearray)
+    unused: list[int] = field(default_factory=list)
 
 
 class Indexer:
@@ -47,152 +46,124 @@ class Indexer:
     def __init__(
         self,
         outline: Outline,
-        origins: Sequence[tuple[bytes, Signature]],
+        tree: Tree,
         catalog: Catalog,
         memory: DigestMemory | None,
         cancellation: Cancellation,
     ) -> None:
-        self.signatures = [scanned for _, scanned in origins]
-        self._paths = [path for path, _ in origins]
         self._outline = outline
+        self._origins = [tree.origins[entry.path] for entry in outline.files]
+        self._unused = tree.unused
         self._catalog = catalog
         self._memory = memory
         self._cancellation = cancellation
-        self._reader = FileReader(self._paths)
+        self._chunks = ChunkReader(catalog, self._origins, memory, cancellation)
+        self._guard = ChangeGuard(self._chunks.files)
         self._chunker = Chunker(outline.chunk_size)
         self._file = self._offset = 0
-        self._listing: Listing | None = None  # of the current file, to remember it
-        self._recalled = 0, 0  # how many of a remembered file's lengths and digest bytes are out
-        # What the last step has read needs no check. By file: each piece's offset, and its bytes.
-        self._fresh: dict[int, list[tuple[int, memoryview]]] = {}
-        self._rechecks: Counter[int] = Counter()
+        self._guarded = False  # some of the current file has been read
+        self._remembered: dict[int, tuple[Sequence[int], bytes]] | None = None  # of that file
+        self._recent: list[tuple[int, int, memoryview]] = []  # each read's file, offset and bytes
+        self._recent_bytes = 0
 
-    def step(self, share: int) -> tuple[list[int], bytes]:
-        """Add about `share` bytes to the catalog, and return their lengths and digests."""
-        lengths: list[int] = []
-        digests: list[Buffer] = []
-        self._fresh, suspects = {}, set()
-        while share > 0 and len(lengths) < _STEP_CHUNKS and self._file < len(self._paths):
+    def step(self, share: int) -> Listed:
+        """Add about `share` bytes to the catalog."""
+        listed, doubted, files = Listed(), [], self._outline.files
+        while share > 0 and len(listed.lengths) < _STEP_CHUNKS and self._file < len(files):
             self._cancellation.check()
-            if not self._recall(lengths, digests):
-                share -= self._cut(lengths, digests)
-                status = self._reader.status(self._file)
-                if signature(status) != self.signatures[self._file]:
-                    self._require_same_time(self._file, status)
-                    suspects.add(self._file)
-                self._remember(status)
-            if self._offset == self._outline.files[self._file].size:
-                self._file, self._offset, self._recalled = self._file + 1, 0, (0, 0)
-        listed = b"".join(digests)
-        self._catalog.add_chunks(lengths, listed)
-        self.recheck(suspects)
-        return lengths, listed
+            if not self._offset:
+                self._recall_file()
+            share -= self._list_next(listed)
+            if self._offset == files[self._file].size:
+                if self._guarded and self._guard.finish(self._file):
+                    doubted.append(self._file)
+                self._file, self._offset, self._guarded = self._file + 1, 0, False
+        self._catalog.add_chunks(listed.lengths, bytes(listed.digests), listed.unused)
+        for file in doubted:
+            self._chunks.compare(file)
+        for file in self._guard.last_doubts() if self._catalog.complete else ():
+            self._chunks.compare(file)
+        return listed
 
-    def _cut(self, lengths: list[int], digests: list[Buffer]) -> int:
-        file, chunk_size = self._file, self._outline.chunk_size
-        descriptor, size = self._reader.descriptors.get(file), self._outline.files[file].size
-        try:
-            cut = self._chunker.cut(descriptor, self._offset, size)
-        except EOFError:
-            raise self._reader.failure(file) from None
-        except OSError as error:
-            raise self._reader.unreadable(file, error) from None
-        if cut.digests:
-            self._fresh.setdefault(file, []).append((self._offset, cut.data))
-        self._recalled = 0, 0
-        if not self._offset and self._memory is not None:
-            self._listing = Listing(self.signatures[file], chunk_size, array("i"), bytearray())
-        if self._listing:
-            self._listing.lengths.extend(cut.lengths)
-            self._listing.digests.extend(cut.digests)
-        lengths += cut.lengths
-        digests.append(cut.digests)
-        self._offset = cut.end
-        data_bytes = sum([length for length in cut.lengths if length > 0])
-        return max(data_bytes, READ_BYTES // _ZEROS_SPEEDUP * (cut.end < size))
+    def _recall_file(self) -> None:
+        """Even half a file is remembered: a daemon may never get further between two versions."""
+        if self._memory is not None:
+            origin = self._origins[self._file]
+            key = origin.state, self._outline.chunk_size
+            listing = self._memory.get(origin.path)
+            if not listing or listing[0] != key:
+                listing = self._memory[origin.path] = key, {}
+            self._remembered = listing[1]
 
-    def _remember(self, status: os.stat_result) -> None:
-        if not self._listing or self._memory is None:
-            return
-        stamps = status.st_mtime_ns, status.st_ctime_ns
-        tick = _FINE_TICK_NS if status.st_mtime_ns % 10**7 else _COARSE_TICK_NS
-        young = any(abs(time.time_ns() - stamp) < tick for stamp in stamps)
-        if young or signature(status) != self._listing.signature:
-            self._listing = None
-        elif self._offset == self._outline.files[self._file].size:
-            if stat.S_ISREG(status.st_mode):  # nothing tells that a disk has changed
-                self._memory[self._paths[self._file]] = self._listing
-            self._listing = None
+    def _list_next(self, listed: Listed) -> int:
+        """Returns what it cost, in bytes of data."""
+        offset, entry, cost = self._offset, self._outline.files[self._file], 0
+        ranges = self._unused.get(entry.path, ())
+        following = bisect_right(ranges, offset, key=itemgetter(1))
+        start, end = ranges[following] if following < len(ranges) else (entry.size, entry.size)
+        lengths: Sequence[int]
+        if start <= offset:
+            listed.unused.append(len(listed.lengths))
+            lengths, digests = [-min(MAX_ZEROS, end - offset, entry.size - offset)], b""
+        elif self._remembered and offset in self._remembered:
+            lengths, digests = self._remembered[offset]
+        else:
+            lengths, digests = self._cut(min(start, entry.size))
+            data_bytes = sum([length for length in lengths if length > 0])
+            cost = max(data_bytes, min(READ_BYTES, sum(map(abs, lengths))) // _ZEROS_SPEEDUP)
+        listed.lengths += lengths
+        listed.digests += digests
+        self._offset += sum(map(abs, lengths))
+        return cost
 
-    def _recall(self, lengths: list[int], digests: list[Buffer]) -> bool:
-        listing = self._memory.get(self._paths[self._file]) if self._memory else None
-        expected = self.signatures[self._file], self._outline.chunk_size
-        done, at = self._recalled
-        if listing is None or listing[:2] != expected or (self._offset and not done):
-            return False
-        more = listing.lengths[done : done + _STEP_CHUNKS]
-        end = at + DIGEST_SIZE * sum(length > 0 for length in more)
-        lengths += more
-        digests.append(listing.digests[at:end])
-        self._offset += sum(map(abs, more))
-        self._recalled = done + len(more), end
-        return True
+    def _cut(self, end: int) -> tuple[list[int], bytes]:
+        file, offset, reader = self._file, self._offset, self._chunks.files
+        lasting = self._guarded or self._guard.begin(file)
+        self._guarded, hole = True, 0
+        if end - offset > READ_BYTES and self._origins[file].copy is None:
+            hole = chunking.hole_at(reader.descriptors.get(file), offset, end)
+        if hole >= READ_BYTES:
+            lengths, digests = [-min(hole, MAX_ZEROS)], b""
+        else:
+            data = reader.read(Extent(file, offset, min(READ_BYTES, end - offset)))
+            lengths, view, digests, _ = self._chunker.split(data, offset, end)
+            if digests:
+                self._recent.append((file, offset, view))
+                self._recent_bytes += len(data) + _READ_COST
+        if not (self._guard.check(file) and lasting):
+            self._chunks.forget(file)
+            self._remembered = None
+        if self._remembered is not None:
+            self._remembered[offset] = array("i", lengths), digests
+        return lengths, digests
+
+    def keep_recent(self, size: int) -> None:
+        """Let go of all but so many of the bytes that were read last."""
+        count = 0
+        while self._recent_bytes > size:
+            self._recent_bytes -= len(memoryview(self._recent[count][2].obj)) + _READ_COST
+            count += 1
+        del self._recent[:count]
 
     def read(self, chunks: Numbers) -> Buffer:
         """Ascending chunks' bytes, end to end, exactly as they were listed."""
-        parts = []
+        parts, recent = [], self._recent
         for file, offset, length in self._catalog.extents(chunks):
             end = offset + length
-            for start, data in self._fresh.get(file, ()):
-                if start <= offset < min(end, start + len(data)):
-                    parts.append(data[offset - start : end - start])
-                    offset += len(parts[-1])
-            if offset < end:
-                return self._reread(chunks)
+            while offset < end:
+                at = bisect_left(recent, (file, offset + 1), key=_PLACE) - 1
+                if at < 0 or recent[at][0] != file or offset >= recent[at][1] + len(recent[at][2]):
+                    return self._chunks.read(chunks)
+                _, start, data = recent[at]
+                parts.append(data[offset - start : end - start])
+                offset += len(parts[-1])
         return joined(parts)
 
-    def _reread(self, chunks: Numbers) -> bytes:
-        self._cancellation.check()
-        data = b"".join(map(self._reader.read, self._catalog.extents(chunks)))
-        if (changed := self._catalog.first_mismatch(chunks, [data])) is not None:
-            file = self._catalog.files.item(chunks[changed])
-            if self._memory:
-                self._memory.pop(self._paths[file], None)
-            raise self._reader.failure(file)
-        return data
-
-    def _require_same_time(self, file: int, status: os.stat_result) -> None:
-        """What had no digest yet when the file was written cannot be compared."""
-        if status.st_mtime_ns != self._outline.files[file].mtime_ns:
-            raise self._reader.failure(file)
-
     def recheck(self, files: Iterable[int]) -> None:
-        """These files' times have changed. That matters only if their content has too."""
-        catalog = self._catalog
-        for file in files:
-            status = self._reader.status(file)
-            if signature(status) == self.signatures[file]:
-                continue
-            self._rechecks[file] += 1
-            resized = status.st_size != self._outline.files[file].size
-            if resized or self._rechecks[file] > _MAX_RECHECKS:
-                raise self._reader.failure(file)
-            if file >= self._file:
-                self._require_same_time(file, status)
-            for chunk in catalog.chunks_of(file):
-                if catalog.lengths[chunk] > 0:
-                    self._reread(np.array([chunk]))
-                else:
-                    self._require_zeros(catalog.extent(chunk))
-            self.signatures[file] = signature(status)
-
-    def _require_zeros(self, extent: Extent) -> None:
-        file, start, length = extent
-        for offset in chunking.data_offsets(self._reader.descriptors.get(file), start, length):
-            self._cancellation.check()
-            data = self._reader.read(Extent(file, offset, min(READ_BYTES, start + length - offset)))
-            if data != bytes(len(data)):
-                raise self._reader.failure(file)
+        """What is sent is one version in any case. This ends the transfer of a stale one soon."""
+        for file in self._guard.touched(file for file in files if file < self._file):
+            self._chunks.compare(file)
 
     def close(self) -> None:
-        self._reader.close()
+        self._guard.close()
+        self._chunks.files.close()

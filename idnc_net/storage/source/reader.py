@@ -1,37 +1,60 @@
 """Reads the files of a transfer, and names the one that has changed or cannot be read."""
 
+import mmap
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 
-from idnc_net.errors import TransferError, describe
-from idnc_net.storage.disk import Descriptors
+from idnc_net.errors import SourceChanged, TransferError, describe
+from idnc_net.storage.disk import Descriptors, closing
 from idnc_net.storage.format.catalog import Extent
+from idnc_net.storage.source.origin import Origin
 from idnc_net.text import printable
 
 # Each of up to 64 sessions has two readers, and a process may usually have 1,024 files open.
 _OPEN_FILES = 4
+# The page cache fails in pieces of up to this size, which hides the sector that is to blame.
+_LARGEST_PAGE = 2 << 20
+_SECTOR_SIZES = 512, 4096
+
+
+def _changed(origin: Origin, how: str) -> SourceChanged:
+    return SourceChanged(f"{printable(origin.path)} {how} while it was being sent")
+
+
+def _open(origin: Origin) -> int:
+    try:
+        return os.open(origin.path, os.O_RDONLY | os.O_NONBLOCK)
+    except (FileNotFoundError, NotADirectoryError):
+        raise _changed(origin, "vanished") from None
+    except OSError as error:
+        raise TransferError(f"cannot read {printable(origin.path)}: {describe(error)}") from None
+
+
+def _first_bad_sector(path: bytes, offset: int, error_number: int | None) -> int:
+    """Where reading fails in that way, from `offset` on, when it bypasses the page cache."""
+    with suppress(OSError), closing(os.open(path, os.O_RDONLY | os.O_DIRECT)) as descriptor:
+        for size in _SECTOR_SIZES:
+            with mmap.mmap(-1, size) as aligned:
+                try:
+                    for at in range(offset - offset % size, offset + _LARGEST_PAGE, size):
+                        os.preadv(descriptor, [aligned], at)
+                    break
+                except OSError as error:
+                    if error.errno == error_number:
+                        return at
+    return offset
 
 
 class FileReader:
     """For one thread at a time."""
 
-    def __init__(self, origins: Sequence[bytes]) -> None:
-        self._origins = origins
-        self.descriptors = Descriptors(self._open, limit=_OPEN_FILES)
+    def __init__(self, origins: Sequence[Origin]) -> None:
+        self.origins = origins
+        self.descriptors = Descriptors(lambda file: _open(origins[file]), limit=_OPEN_FILES)
 
-    def failure(self, file: int, how: str = "changed") -> TransferError:
-        return TransferError(f"{printable(self._origins[file])} {how} while it was being sent")
-
-    def unreadable(self, file: int, error: OSError) -> TransferError:
-        if isinstance(error, FileNotFoundError):
-            return self.failure(file, "vanished")
-        return self.failure(file, f"could not be read ({describe(error)})")
-
-    def _open(self, file: int) -> int:
-        try:
-            return os.open(self._origins[file], os.O_RDONLY | os.O_NONBLOCK)
-        except OSError as error:
-            raise self.unreadable(file, error) from None
+    def changed(self, file: int) -> SourceChanged:
+        return _changed(self.origins[file], "changed")
 
     def status(self, file: int) -> os.stat_result:
         """Of the file that is read. If that was replaced, of the one that has its name now."""
@@ -41,17 +64,28 @@ class FileReader:
                 self.descriptors.drop(file)
                 status = os.fstat(self.descriptors.get(file))
         except OSError as error:
-            raise self.unreadable(file, error) from None
+            path = printable(self.origins[file].path)
+            raise TransferError(f"cannot read {path}: {describe(error)}") from None
         return status
 
     def read(self, extent: Extent) -> bytes:
         file, offset, length = extent
-        try:
-            data = os.pread(self.descriptors.get(file), length, offset)
-        except OSError as error:
-            raise self.unreadable(file, error) from None
-        if len(data) != length:
-            raise self.failure(file)
+        origin, data = self.origins[file], b""
+        if origin.copy is not None:
+            return origin.copy[offset : offset + length]
+        # A read that meets a bad sector first comes back short, just as at the end of a file.
+        while len(data) < length:
+            try:
+                more = os.pread(self.descriptors.get(file), length - len(data), offset + len(data))
+            except OSError as error:
+                at = _first_bad_sector(origin.path, offset + len(data), error.errno)
+                raise TransferError(
+                    f"{printable(origin.path)} has an unreadable sector at offset {at}: "
+                    + describe(error)
+                ) from None
+            if not more:
+                raise self.changed(file)
+            data += more
         return data
 
     def close(self) -> None:
