@@ -140,6 +140,10 @@ class Network:
     def ask(self, host: Host) -> None:
         """As `--sender`."""
         host.machine.ask({SENDER: ASK_PERIOD})
+        self.wake_host(host)
+
+    def wake_host(self, host: Host) -> None:
+        """As when one of its worker threads is done."""
         self._wake_host(host, self.now)
 
     def start(self, endpoint: Endpoint, address: Address = SENDER) -> None:

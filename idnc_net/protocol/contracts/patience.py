@@ -34,6 +34,8 @@ class Patience:
     silence: float = 1.0
     # For a receiver that keeps the group's window shut, before it is served apart.
     slowness: float = 0.7
+    # Slow compared with the fastest receiver, and not with the median one.
+    follows_fastest: bool = False
     # A stream's reader is waiting, so its losses gather for only this long before their repair.
     stream_repairs: float = 0.1
     # For hooks. Most that fail do so at once.
@@ -53,4 +55,5 @@ DAEMON_PATIENCE = Patience(
     source=0.3,
     silence=0.3,
     slowness=0.2,
+    follows_fastest=True,
 )

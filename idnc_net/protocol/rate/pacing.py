@@ -2,7 +2,7 @@
 
 The rate is the least that any path allows. The window ends where the fullest receiver's buffer
 would overflow. A receiver is left out of both while it is silent, while its link is far slower than
-the median, or while it alone keeps the window shut. It is served when the others are done.
+the group's, or while it alone keeps the window shut. It is served when the others are done.
 """
 
 import logging
@@ -170,8 +170,12 @@ class Pacer(Generic[P]):
             if self._peak > 1.25 * self._milestone:
                 self._milestone, self._grew_at = self._peak, now
 
+    def _typical(self, count: int) -> int:
+        """With whom the others are compared, among `count` in rising order of speed."""
+        return count - 1 if self._patience.follows_fastest else count // 2
+
     def _judge_links(self, peers: Sequence[P], gap: float, now: float) -> None:
-        typical = sorted(peer.path.capacity for peer in peers)[len(peers) // 2]
+        typical = sorted(peer.path.capacity for peer in peers)[self._typical(len(peers))]
         ramping = now - self._grew_at < _RAMP_PATIENCE + 4 * (self.rtt + gap)
         reference = min(self.cap, typical, inf if ramping else self._peak)
         for peer in peers:
@@ -210,7 +214,7 @@ class Pacer(Generic[P]):
         return _PROBE_PACKETS
 
     def _judge_windows(self, ends: dict[P, int], seq: int, elapsed: float, now: float) -> None:
-        typical = sorted(self.pacing, key=ends.__getitem__)[len(self.pacing) // 2]
+        typical = sorted(self.pacing, key=ends.__getitem__)[self._typical(len(self.pacing))]
         others_wait = ends[typical] - seq > (ends[typical] - typical.ack.seq) / 2
         weight = min(0.25, elapsed / self._patience.slowness)
         for peer, end in ends.items():
