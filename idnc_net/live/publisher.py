@@ -10,7 +10,6 @@ from contextlib import ExitStack, closing
 from functools import partial
 from typing import Self
 
-from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.live import local
 from idnc_net.live.cutter import PipeCutter
@@ -23,6 +22,7 @@ from idnc_net.protocol.live.packets import MAX_MESSAGE
 from idnc_net.protocol.live.publishing.machine import SEED_SIZE, FeedPolicy, FeedSender
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.wire.headers import Buffer
+from idnc_net.sending.setup import Setup
 from idnc_net.traces.writer import tracing
 
 _log = logging.getLogger(__name__)
@@ -45,9 +45,10 @@ class Publisher:
     async def __aenter__(self) -> Self:
         options, pump = self._options, self._pump
         with ExitStack() as resources:
-            machine = self._machine = self._make_machine(resources)
+            setup = Setup(options)
+            machine = self._machine = self._make_machine(resources, setup)
             addresses = await local.resolve(options.udp) if options.udp else []
-            self._ports = Ports(options, pump, partial(_hear, machine))
+            self._ports = Ports(setup, pump, partial(_hear, machine))
             pump.start(self._step, machine.deadline)
             resources.enter_context(closing(self._ports))
             resources.enter_context(closing(pump))
@@ -64,18 +65,14 @@ class Publisher:
             self._resources = resources.pop_all()
         return self
 
-    def _make_machine(self, resources: ExitStack) -> FeedSender:
+    def _make_machine(self, resources: ExitStack, setup: Setup) -> FeedSender:
         options = self._options
-        try:
-            scheduler = make_scheduler(options.scheduler, norm=options.norm, realtime=True)
-        except ValueError as error:
-            raise UsageError(str(error)) from None
-        rate, name, sealer = options.bits_per_second, options.name or "", options.sealer()
+        rate, name = options.bits_per_second, options.name or ""
         policy = FeedPolicy(options.latency, name, rate, options.timeout, options.unicast)
         trace = tracing(options.trace, "sender", socket.gethostname(), options.emit)
         tracer = resources.enter_context(trace)
         return FeedSender(
-            os.urandom(SEED_SIZE), policy, scheduler, time.monotonic(), sealer, tracer
+            os.urandom(SEED_SIZE), policy, setup.scheduler, time.monotonic(), setup.sealer, tracer
         )
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -98,7 +95,7 @@ class Publisher:
         await asyncio.sleep(0)  # or a caller's tight loop would leave the reports unread
 
     async def _put(self, message: bytes) -> None:
-        await self._pump.until(lambda: not self._machine.backlogged)
+        await self._pump.until(lambda: self._machine.has_room(time.monotonic()))
         self._pump.turn(_publish, self._machine, message)
 
     async def wait(self) -> None:

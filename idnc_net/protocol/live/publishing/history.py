@@ -30,10 +30,10 @@ class History:
             self.dropped += 1
         self.published += 1
 
-    def drop_waiting(self, born_before: float) -> None:
-        """Whole messages only: one that has begun to leave is finished."""
+    def drop_waiting(self, born_before: float, begun_before: float) -> None:
+        """A message that has begun to leave gets the second, longer time."""
         waiting = self.waiting
-        while waiting and waiting[0].opens and waiting[0].born < born_before:
+        while waiting and waiting[0].born < (born_before if waiting[0].opens else begun_before):
             message = waiting[0].message
             while waiting and waiting[0].message == message:
                 waiting.popleft()

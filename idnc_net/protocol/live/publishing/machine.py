@@ -87,16 +87,15 @@ class FeedSender:
         self._replies: deque[tuple[bytes, Route]] = deque(maxlen=_MOST_REPLIES)
         self._set_period()
         self._quick_gap = self._planner.period / 2
-        self._beacon_at = self._quick_at = 0.0
+        self._polled_at = self._beacon_at = self._quick_at = 0.0
         self._quick_left = _QUICK_BEACONS
         self._ending, self._ends_at = False, inf
         self._repairs = 0
         self._reviewed = (0.0, 0, 0)  # when, with the bytes sent and messages dropped by then
 
-    @property
-    def backlogged(self) -> bool:
-        """Messages are waiting for room under the cap. An input that can wait should."""
-        return bool(self._history.waiting)
+    def has_room(self, now: float) -> bool:
+        """The cap would let a message leave at once. An input that can wait should wait for it."""
+        return not self._history.waiting and now - self._began >= self._outbox.free_at
 
     def publish(self, message: bytes, now: float) -> None:
         assert len(message) <= packets.MAX_MESSAGE
@@ -154,6 +153,7 @@ class FeedSender:
         now, history, outbox = now - self._began, self._history, self._outbox
         if self.finished:
             return outbox.take()
+        self._polled_at = now
         history.expire(now - self._policy.latency)
         if now >= outbox.free_at and now >= self._next_beacon():
             self._send_beacon(now, "" if self._ends_at < inf else None)
@@ -162,7 +162,7 @@ class FeedSender:
             outbox.send(headers.REPLY, reply, [origin], now)
         capped = self._policy.rate < inf
         if capped:
-            history.drop_waiting(now - self._policy.latency * _HOPELESS)
+            history.drop_waiting(now - self._policy.latency * _HOPELESS, now - self._policy.latency)
         self._send_blocks(now - self._policy.latency * _URGENT if capped else inf, now)
         if now >= self._planner.due and now >= outbox.free_at:
             for repair in self._planner.plan(now):
@@ -288,7 +288,8 @@ class FeedSender:
     def deadline(self) -> float:
         if self.finished:
             return inf
-        sending = -inf if self._history.waiting or self._replies else self._next_beacon()
+        held_back = self._history.waiting or self._replies or self._outbox.free_at > self._polled_at
+        sending = -inf if held_back else self._next_beacon()
         sending = max(min(sending, self._planner.due), self._outbox.free_at)
         # A hair later, so that rounding cannot wake it just before what it waits for.
         return self._began + min(sending, self._reviewed[0] + _STATUS_PERIOD, self._ends_at) + 1e-6
