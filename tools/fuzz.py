@@ -22,7 +22,7 @@ from idnc_net.text import read_bytes
 TOOLS = Path(__file__).resolve().parent
 FINDINGS = TOOLS.parent / "build" / "fuzz"
 # Inputs in the quick run: under fifteen seconds for each target.
-QUICK_RUNS = {"receiver": 400, "sender": 300, "one_way": 400, "parsers": 20_000}
+QUICK_RUNS = {"receiver": 400, "sender": 300, "one_way": 400, "live": 150, "parsers": 20_000}
 QUICK_ATTEMPTS = 6
 # Random inputs to start from. Grown from nothing, they would take minutes to get this long.
 FIRST_INPUTS, MAX_INPUT = 100, 2048
