@@ -50,6 +50,7 @@ class Entry(NamedTuple):
     size: int = 0
     target: bytes = b""
     allocated: int | None = None  # of a sparse file, the bytes on disk. Format 1 omits it.
+    image: object = None  # of a disk image, its layout. Format 1 omits it.
 
 
 def with_content(entries: Iterable[Entry]) -> list[Entry]:
@@ -59,7 +60,7 @@ def with_content(entries: Iterable[Entry]) -> list[Entry]:
 
 def for_first_release(entries: Iterable[Entry]) -> list[Entry]:
     """The entries as format 1 carries them."""
-    return [e if e.allocated is None else e._replace(allocated=None) for e in entries]
+    return [e if e.allocated is e.image is None else Entry(*e[:6]) for e in entries]
 
 
 def link_stays_inside(path: bytes, target: bytes) -> bool:
@@ -82,7 +83,7 @@ def check(entries: Sequence[Entry]) -> None:
     if not 0 < len(entries) <= MAX_ENTRIES:
         raise TransferError(f"a transfer holds 1 to {MAX_ENTRIES:,} entries")
     folders, seen = {b""}, set()
-    for kind, path, _, _, size, target, _ in entries:
+    for kind, path, _, _, size, target, _, _ in entries:
         parent, _, name = path.rpartition(b"/")
         problem = None
         if name in (b"", b".", b"..") or b"\0" in name or path.startswith(b"/"):
@@ -111,9 +112,10 @@ def check(entries: Sequence[Entry]) -> None:
 
 
 def _row(entry: Entry) -> tuple[object, ...]:
-    if entry.allocated is None:
+    if entry.allocated is entry.image is None:
         return entry[:6]
-    return (*entry[:6], {"allocated": entry.allocated})
+    later = {"allocated": entry.allocated, "image": entry.image}
+    return (*entry[:6], {key: value for key, value in later.items() if value is not None})
 
 
 def pack_rows(entries: Iterable[Entry]) -> bytes:
@@ -144,7 +146,8 @@ def _entry(row: object) -> Entry:
         case (int(kind), bytes(path), int(mode), int() | None as at, int(size), bytes(to), *later):
             if 0 <= kind < len(_KINDS) and abs(at or 0) <= MAX_TIME_NS:
                 allocated = _allocated(later, size) if later else None
-                return Entry(_KINDS[kind], path, mode & MODE_MASK, at, size, to, allocated)
+                image = later[0].get("image") if later and type(later[0]) is dict else None
+                return Entry(_KINDS[kind], path, mode & MODE_MASK, at, size, to, allocated, image)
     raise ValueError("an entry has the wrong form")
 
 

@@ -71,7 +71,7 @@ class Outline:
             return Offer(*start, catalog_start, None, None, FORMAT)
         data_start = catalog_start + 2 * self.most_chunks
         end = data_start + self.size // block_size + self.most_chunks
-        return Offer(*start, data_start, end, self.size, FORMAT)
+        return Offer(*start, data_start, end, self.size, FORMAT, self.entries[0].image is not None)
 
 
 def compress_rows(rows: bytes) -> bytes:
