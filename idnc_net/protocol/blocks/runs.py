@@ -12,7 +12,7 @@ def portable_find_runs(page: bytearray, low: int, high: int, base: int) -> tuple
     """Each run's end, counted from `base`, and its state. The range is not empty."""
     cells = np.frombuffer(page, np.uint8)[low:high]
     lasts = np.append((cells[1:] != cells[:-1]).nonzero()[0], len(cells) - 1)
-    return (lasts + (base + low + 1)).tolist(), cells[lasts].tobytes()
+    return (lasts.astype(np.int64) + (base + low + 1)).tolist(), cells[lasts].tobytes()
 
 
 def portable_pack_runs(ends: list[int], states: bytes) -> bytes:
