@@ -22,8 +22,6 @@ BATCH = 256
 # Holds the longest run of merged datagrams, and is no multiple of a page, which would crowd the
 # CPU's cache. Pages that no datagram reaches are never touched.
 _SLOT = (1 << 16) + 1600
-# Holds a datagram of Ethernet's size. Side by side, these take a quarter of the pages of the slots.
-_HEAD = 1536
 _NAME, _CONTROL = 32, 96
 _EXTRAS = _NAME + _CONTROL
 _UDP_GRO = 104
@@ -110,38 +108,27 @@ class Reader:
         return SocketBatch(datagrams, buffer_size, details.__getitem__, self._clock, full)
 
 
-class _Area:
-    """Room for a batch of messages, in rows of one width."""
-
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.memory = memoryview(mmap.mmap(-1, BATCH * width, mmap.MAP_PRIVATE))
-        self.rows = np.frombuffer(self.memory, np.uint8).reshape(BATCH, width)
-        self.starts = np.arange(0, BATCH * width, width, dtype=np.uint32)
-
-
 class BatchReader(Reader):
     """One recvmmsg for each batch. A batch is valid until the next read.
 
-    With UDP_GRO, a message may hold a run of datagrams that the network card has merged. Each
-    message's head lands in a compact area, and only what is longer goes on in a slot.
+    With UDP_GRO, a message may hold a run of datagrams that the network card has merged.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._heads, self._slots = _Area(_HEAD), _Area(_SLOT)
+        self._memory = memoryview(mmap.mmap(-1, BATCH * _SLOT, mmap.MAP_PRIVATE))
+        self._starts = np.arange(0, BATCH * _SLOT, _SLOT, dtype=np.uint32)
         self._extras = bytearray(BATCH * _EXTRAS)
         self._words = np.frombuffer(self._extras, np.intc)
         slots = np.arange(BATCH, dtype=np.uintp)
-        self._vectors = np.tile(np.array([0, _HEAD, _HEAD, _SLOT - _HEAD], np.uintp), (BATCH, 1))
-        self._vectors[:, 0] += self._heads.rows.ctypes.data + slots * _HEAD
-        self._vectors[:, 2] += self._slots.rows.ctypes.data + slots * _SLOT
+        self._vectors = np.full((BATCH, 2), _SLOT, np.uintp)  # each is an address and a length
+        self._vectors[:, 0] = np.frombuffer(self._memory, np.uint8).ctypes.data + slots * _SLOT
         self._messages = np.zeros(BATCH, _MMSGHDR)
         header = self._messages["header"]
         header["name"] = self._words.ctypes.data + slots * _EXTRAS
         header["control"] = header["name"] + _NAME
         header["vectors"] = self._vectors.ctypes.data + slots * self._vectors.strides[0]
-        header["vector_count"] = 2
+        header["vector_count"] = 1
         self._name_lengths = header["name_length"]
         self._control_lengths = header["control_length"]
         self._lengths = self._messages["length"]
@@ -160,11 +147,7 @@ class BatchReader(Reader):
         self._extras[: self._used] = bytes(self._used)
         count = max(0, _recvmmsg(sock.fileno(), self._pointer, self._limit, 0, None))
         self._used = count * _EXTRAS
-        area, lengths, full = self._heads, self._lengths[:count], count == self._limit
-        if count and lengths.item(lengths.argmax()) > _HEAD:
-            area = self._slots
-            area.rows[:count, :_HEAD] = self._heads.rows[:count]
-        starts = area.starts[:count]
+        starts, lengths, full = self._starts[:count], self._lengths[:count], count == self._limit
         # A quick look. That number may also be part of a time, which `_split` tells apart.
         if _UDP_GRO in self._words[: self._used // self._words.itemsize]:
             starts, lengths = self._split(starts, lengths)
@@ -172,9 +155,9 @@ class BatchReader(Reader):
             self._limit = max(1, min(2 * self._limit, BATCH * count // len(starts)))
 
         def details(position: int) -> tuple[Address, Ancillary]:
-            return self._details(starts.item(position) // area.width)
+            return self._details(starts.item(position) // _SLOT)
 
-        datagrams = Datagrams(area.memory, starts, lengths)
+        datagrams = Datagrams(self._memory, starts, lengths)
         return SocketBatch(datagrams, buffer_size, details, self._clock, full)
 
     def _split(self, starts: Offsets, lengths: Offsets) -> tuple[Offsets, Offsets]:

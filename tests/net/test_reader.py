@@ -12,7 +12,7 @@ from idnc_net.net.writer import Writer
 from idnc_net.protocol.wire.headers import Burst
 from tests.virtual import random_bytes
 
-lengths = st.integers(1, 30_000) | st.integers(reader._HEAD - 1, reader._HEAD + 1)
+lengths = st.integers(1, 30_000) | st.integers(1, 1500)
 bursts = st.tuples(lengths, st.sampled_from([500, 1424, 8972]), st.booleans())
 
 

@@ -25,8 +25,6 @@ _SHORT_HISTORY = 4
 # Beyond this, huge pages keep faults from costing more than the copying. A short history or a
 # small transfer stays below it, and so never waits milliseconds for a huge page to be cleared.
 _SMALL_PAGE_BYTES = 8 << 20
-# Small pages cost a third less if the kernel maps them in bulk, a few slots before they are used.
-_MADV_POPULATE_WRITE, _SLOTS_AHEAD = 23, 2
 
 
 class Absorbed(NamedTuple):
@@ -70,7 +68,6 @@ class Cache:
             hints=bytearray(HINTS),
         )
         self._clock = 0
-        self._mapping, self._populated = memory, 0
 
     def absorb(self, datagrams: Sequence[Buffer], start: int) -> Absorbed:
         """Take data and coded packets from `start` on, while they are sound and of one session."""
@@ -78,18 +75,9 @@ class Cache:
         taken = Absorbed(
             *absorbing.absorb(datagrams, start, self.tables, self._clock, self._history)
         )
-        if taken.slots and self._populated < _SMALL_PAGE_BYTES:
-            self._populate(max(taken.slots) + 1 + _SLOTS_AHEAD)
         if taken.undecoded or (self.expects_xors and len(taken.transmissions) > 1):
             self._history = PAGES
         return taken
-
-    def _populate(self, slots: int) -> None:
-        end = min(_SMALL_PAGE_BYTES, slots * self.page_blocks * self._size) & -mmap.PAGESIZE
-        if end > self._populated:
-            with suppress(OSError, ValueError):  # before Linux 5.14, or past the end
-                self._mapping.madvise(_MADV_POPULATE_WRITE, self._populated, end - self._populated)
-            self._populated = end
 
     def take_new(self, slot: int) -> tuple[int, bytes]:
         """A page's first block, and a flag for each block that `absorb` has just put there."""
