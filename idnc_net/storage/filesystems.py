@@ -38,6 +38,11 @@ def gains_from_reserving(descriptor: int, waiting: bool) -> bool:
     return kind in (_EXT, _XFS) or (kind == _TMPFS and waiting)
 
 
+def is_native_disk(descriptor: int) -> bool:
+    """In memory, a write through a mapping may leave a file's times as they are."""
+    return _magic(descriptor) in _NATIVE - {_TMPFS}
+
+
 def is_shared(descriptor: int) -> bool:
     """Whether other hosts may write here too. Any unknown kind without a disk of its own may."""
     on_a_disk = os.major(os.fstat(descriptor).st_dev) != 0
