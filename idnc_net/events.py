@@ -58,6 +58,7 @@ class Notice(Event):
     kind = "notice"
     code: str
     message: str
+    session: str | None = None  # the transfer that it ends, if it is `superseded`
 
 
 @dataclass(frozen=True)
