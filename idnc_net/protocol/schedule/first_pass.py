@@ -58,7 +58,7 @@ class FirstPass:
     def _step(self, reports: Sequence[Report], ready: int, limit: int) -> Blocks:
         runs = [report.run_at(self.cursor) for report in reports]
         same_until = min(ready, *(end for _, end in runs))
-        blocks: Blocks = np.arange(self.cursor, min(ready, self.cursor + limit))
+        blocks: Blocks = np.arange(self.cursor, min(ready, self.cursor + limit), dtype=np.int64)
         # The usual case: nothing but new blocks.
         if same_until >= self.cursor + len(blocks) and all(state == WANTS for state, _ in runs):
             self.cursor += len(blocks)
