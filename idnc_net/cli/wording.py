@@ -9,7 +9,16 @@ from idnc_net.text.units import format_duration, format_rate, format_size
 
 QUIET, NORMAL, VERBOSE = 0, 1, 2
 # Every other notice is a warning, which --quiet still shows.
-_ROUTINE_NOTICES = ("no_sender", "nothing_wanted", "try_rnc", "interrupted", "deleted", "dry_run")
+_ROUTINE_NOTICES = (
+    "enter",
+    "hosts",
+    "no_sender",
+    "nothing_wanted",
+    "try_rnc",
+    "interrupted",
+    "deleted",
+    "dry_run",
+)
 
 
 def who(receiver: events.ReceiverStatus | events.Joined) -> str:
