@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.one_way.packets import MAX_STRIPE_BYTES
-from idnc_net.protocol.one_way.spool import Spool
+from idnc_net.protocol.one_way.spool import PacketSpool
 from idnc_net.protocol.wire.messages import KEY_SIZE, Offer
 from idnc_net.storage.disk import closing
 from idnc_net.storage.format import records
@@ -35,7 +35,7 @@ def _file_name(stripe: bytes, session: bytes) -> bytes:
     return f"{stripe.hex()}.{session.hex()}".encode()
 
 
-class StripeSpool(Spool):
+class StripeSpool(PacketSpool):
     """Nothing is synced: a stripe's digest exposes whatever a crash has damaged."""
 
     def __init__(self, output: bytes | None, offer: Offer) -> None:
