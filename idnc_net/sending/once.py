@@ -9,7 +9,7 @@ from contextlib import ExitStack, aclosing, closing, suppress
 from typing import IO, cast
 
 from idnc_net.errors import IncompleteError, UsageError
-from idnc_net.events import Scanning, Summary
+from idnc_net.events import Notice, Scanning, Summary
 from idnc_net.net.workers import in_thread
 from idnc_net.options import PathName, SendOptions, keywords_of
 from idnc_net.sending.file_objects import Pump
@@ -48,6 +48,8 @@ class Sending:
             raise UsageError("--copy-unsafe-links does not go with a stream, which has no links")
         if options.settle is not None:
             raise UsageError("--settle works only with --watch")
+        if options.image and (len(names) != 1 or names == ["-"]):
+            raise UsageError("--image takes one file or disk")
         self._file = cast(IO[bytes], paths) if hasattr(paths, "read") else None
         self._options, self._setup = options, Setup(options)
         self._setup.find_interfaces()
@@ -60,7 +62,9 @@ class Sending:
 
     async def run(self) -> Summary:
         listed_at = time.monotonic()
-        if self._file is None:
+        if self._options.image:
+            summary = await self._send_image(listed_at)
+        elif self._file is None:
             payload = _STDIN if self._names == ["-"] else await self._scan()
             summary = await self._send(payload, listed_at)
         else:
@@ -69,6 +73,18 @@ class Sending:
         if not summary.ok:
             raise IncompleteError(summary)
         return summary
+
+    async def _send_image(self, listed_at: float) -> Summary:
+        from idnc_net.imaging.source import Image  # seldom needed
+
+        loop, options = asyncio.get_running_loop(), self._options
+
+        def notify(notice: Notice) -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(options.emit, notice)
+
+        with closing(Image(os.fspath(self._names[0]), options.name, notify)) as image:
+            return await self._send(await in_thread(image.prepare), listed_at)
 
     async def _scan(self) -> Tree:
         loop, options = asyncio.get_running_loop(), self._options
