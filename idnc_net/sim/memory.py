@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.contracts.source import Demand, Source
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.contracts.store import Store, StoreStatus
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import KEY_SIZE, Offer, Phase
 
@@ -21,9 +21,12 @@ class Inline(Executor):
         future: Future[T] = Future()
         try:
             future.set_result(function(*args, **options))
+            return future
         except Exception as error:
             future.set_exception(error)
-        return future
+            return future
+        finally:
+            del future  # it holds the error, whose traceback holds this frame
 
 
 class MemorySource(Source):
@@ -59,7 +62,15 @@ class MemoryStore(Store):
         self.blocks.fill(0, original.data_ready, WANTS)
         for blocks, state in ((held, HAS), (unwanted, LACKS)):
             self.blocks.fill(_DATA_START + blocks.start, _DATA_START + blocks.stop, state)
-        self.total_bytes = original.size
+        self.done_bytes, self.stalled = 0, ""
+        self.room: int | None = None
+
+    @property
+    def status(self) -> StoreStatus:
+        progress = self.accepted, self.accepted, self.done_bytes, self._original.size
+        return StoreStatus(
+            self.phase, *progress, room=self.room, stalled=self.stalled, paths=("memory",)
+        )
 
     def write(self, first: int, data: memoryview) -> None:
         count = len(data) // self._original.offer.block_size
@@ -76,7 +87,7 @@ class MemoryStore(Store):
     def work(self, now: float) -> bool:
         end = self._original.data_ready
         if self.blocks.find(WANTS, 0, end) == end:
-            self.phase, self.paths = Phase.DONE, ("memory",)
+            self.phase = Phase.DONE
         return False
 
     def close(self, *, superseded: bool = False) -> None:

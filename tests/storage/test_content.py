@@ -170,8 +170,8 @@ def test_data_flows_before_the_source_has_been_read(tmp_path):
     host = receiver(world, tmp_path / "out")
     source = content(write(tmp_path, {"a": random_bytes(60_000_000)}) / "a")
     world.offer(source, rate=100e6)
-    world.run(5, lambda: host.stores and host.stores[0].done_bytes)
-    assert host.stores[0].done_bytes
+    world.run(5, lambda: host.stores and host.stores[0].status.done_bytes)
+    assert host.stores[0].status.done_bytes
     assert not source.prepared
 
 
@@ -235,7 +235,7 @@ def test_only_changed_content_is_a_change(tmp_path):
     path, world = write(tmp_path, {"a": NOISE}) / "a", World()
     host = receiver(world, tmp_path / "out")
     world.offer(content(path), rate=20e6)
-    world.run(5, lambda: host.stores and host.stores[0].done_bytes)
+    world.run(5, lambda: host.stores and host.stores[0].status.done_bytes)
     path.chmod(0o600)
     world.run(world.now + 0.5)
     (write(tmp_path, {"same": NOISE}) / "same").rename(path)
@@ -281,7 +281,7 @@ def test_a_kept_file_that_is_rewritten_with_its_old_time_is_noticed(tmp_path, ed
     kept = write(tmp_path / "out", {"d/a": b"same"}) / "d/a"
     host = receiver(world, tmp_path / "out")
     world.offer(content(folder), rate=20e6)
-    world.run(5, lambda: host.stores and host.stores[0].done_bytes > 1_000_000)
+    world.run(5, lambda: host.stores and host.stores[0].status.done_bytes > 1_000_000)
     before = kept.stat()
     while kept.stat().st_ctime_ns == before.st_ctime_ns:
         kept.write_bytes(edit)

@@ -37,3 +37,7 @@ def receiver(world, output, down=CLEAN, up=CLEAN, *, pipe=None, only=(), workers
     host = world.receiver(open_store, down, up)
     host.stores = stores
     return host
+
+
+def failed_hashes(host):
+    return host.stores[0]._context.refetcher._failures.total()

@@ -229,10 +229,10 @@ def _catalog(choices: Choices) -> None:
         [lengths, bytes(3 * chunking.DIGEST_SIZE), [frame] * (1 + choices.rarely())]
     )
     with _refusals():
-        listed, digests, packings = catalog.unpack_record(
+        listed, digests, packings, unused = catalog.unpack_record(
             _encoding(choices, choices.message(sound))
         )
-        table.add_chunks(listed, digests)
+        table.add_chunks(listed, digests, unused)
         for file, offset, length in map(table.extent, range(table.count)):
             require(0 <= offset < offset + length <= sizes[file], "a chunk lies outside its file")
         for packing in packings:

@@ -62,62 +62,29 @@ StoreEvent = ReportOutdated | HashFailed | Notice
 
 
 class Store(ABC):
-    """A receiver's copy. It says what it wants in `blocks`, and may raise TransferError."""
+    """A receiver's copy. It says what it wants in `blocks`, and may raise TransferError.
+
+    The block map is all that it shares: a decoder marks there which unwanted blocks it keeps.
+    """
+
+    cache: "Cache | None" = None  # if set, blocks should arrive there
 
     def __init__(self) -> None:
         self.blocks = BlockMap()
-        self.phase = Phase.PREPARING
-        self.eligible = self.accepted = False
-        self.revision = 0  # counts changes that the sender cannot infer from what it sent
-        self.rejected = 0  # counts failed hashes
-        self.rejected_end = 0  # the blocks that failed lie below this
-        self.floor = 0
-        self.done_bytes = 0
-        self.total_bytes = 0
-        self.wanted_blocks = 0  # of data, from the start to the end, or a guess; 0 if unknown
-        self.paths: tuple[str, ...] = ()  # once DONE
-        self.changed = True  # once DONE: False if everything was already as it should be
-        self.signer: str | None = None  # the fingerprint of the trusted key that signed it
-        self.cache: Cache | None = None  # if set, blocks should arrive there
-        # If set, wanted data blocks are pinned there in place of `write`, and it gets their page.
-        self.note_pinned: Callable[[int], None] | None = None
-        self.working = False  # a job may yet change `blocks` or `phase`
-        self.unhurried = False  # that job's result can wait until more packets are read
-        self.sated = False  # every block that it needs is here, unless one proves damaged
-        self.needs = b""  # for the source: what has yet to become blocks
-        self.room: int | None = None  # how many more blocks a disk that lags can take
-        self.stalled = ""  # the disk that has not answered for some seconds
-        self.notices: list[Notice] = []  # whoever shows them empties the list
-        self._told = 0, 0
 
     @property
+    @abstractmethod
     def status(self) -> StoreStatus:
         """As of the last `work` or `write`. It can still be read after `close`."""
-        return StoreStatus(
-            self.phase,
-            self.accepted or self.eligible,
-            self.accepted,
-            self.done_bytes,
-            self.total_bytes,
-            wanted_blocks=self.wanted_blocks,
-            floor=self.floor,
-            needs=self.needs,
-            room=self.room,
-            working=self.working,
-            has_all_blocks=self.sated,
-            stalled=self.stalled,
-            signer=self.signer,
-            paths=self.paths,
-            changed=self.changed,
-        )
 
     def poll_events(self) -> list[StoreEvent]:
         """What has happened since the last call, also if `work` has raised."""
-        events: list[StoreEvent] = [*self.notices]
-        events += [ReportOutdated()] * (self.revision != self._told[0])
-        events += [HashFailed(self.rejected_end)] * (self.rejected != self._told[1])
-        self.notices, self._told = [], (self.revision, self.rejected)
-        return events
+        return []
+
+    @property
+    def note_pinned(self) -> Callable[[int], None] | None:
+        """If set, wanted data blocks are pinned in `cache`, not written. It gets their page."""
+        return None
 
     @property
     def released(self) -> bool:

@@ -105,17 +105,18 @@ def pack_record(
     return bytes(msgpack.packb((*fields, unused) if unused else fields))
 
 
-def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing]]:
+def unpack_record(body: bytes) -> tuple[Sequence[int], bytes, list[Packing], Sequence[int]]:
     """Checks the types. `Catalog` checks the values."""
     try:
-        lengths, digests, rows, *_ = msgpack.unpackb(body, use_list=False, max_map_len=16)
+        lengths, digests, rows, *more = msgpack.unpackb(body, use_list=False, max_map_len=16)
         packings = [Packing(*row[: len(Packing._fields)]) for row in rows]
-        numbers = [*chain(lengths, *((*p.runs, p.level, p.size) for p in packings))]
+        unused = more[0] if more else ()
+        numbers = [*chain(lengths, unused, *((*p.runs, p.level, p.size) for p in packings))]
         sound = set(map(type, numbers)) <= {int} and max(map(abs, numbers), default=0) < 1 << 40
-        lists = lengths, *(packing.runs for packing in packings)
+        lists = lengths, unused, *(packing.runs for packing in packings)
         hashes = digests, *(packing.digest for packing in packings)
         if sound and set(map(type, lists)) == {tuple} and set(map(type, hashes)) == {bytes}:
-            return lengths, digests, packings
+            return lengths, digests, packings, unused
     except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException):
         pass
     raise _refusal("a record has the wrong form")
@@ -141,15 +142,15 @@ class Catalog:
         self.count = 0
         self.files: NDArray[np.int32] = np.empty(0, np.int32)
         self.offsets: Numbers = np.empty(0, np.int64)
-        self.lengths: NDArray[np.int32] = np.empty(0, np.int32)  # negative for zeros
+        self.lengths: Numbers = np.empty(0, np.int64)  # sums of int32 overflow on 32-bit hosts
         self.kinds: NDArray[np.uint8] = np.empty(0, np.uint8)
         self.digests: NDArray[np.uint8] = np.empty((0, DIGEST_SIZE), np.uint8)
         self.frame_of: NDArray[np.int32] = np.empty(0, np.int32)
         self.frames: list[Frame] = []
         self.end_block = offer.data_start  # of the last frame
-        self._outline = outline
+        self.outline = outline
         self._block_size = offer.block_size
-        self._edges = np.cumsum([0, *(entry.size for entry in outline.files)])
+        self._edges = np.cumsum([0, *(entry.size for entry in outline.files)], dtype=np.int64)
         self._covered = self._framed = 0
         self._data_start = offer.data_start
         self._first_blocks: list[int] = []
@@ -157,13 +158,13 @@ class Catalog:
     @property
     def complete(self) -> bool:
         """Every chunk is listed. More frames may follow."""
-        return self._covered == self._outline.size
+        return self._covered == self.outline.size
 
     @property
     def expected_blocks(self) -> int:
         """How many all frames will take, if what has none yet packs as the rest did."""
         blocks = self.end_block - self._data_start
-        return blocks * self._outline.size // self._framed if blocks else 0
+        return blocks * self.outline.size // self._framed if blocks else 0
 
     def add_chunks(self, listed: Sequence[int], digests: bytes, unused: Sequence[int] = ()) -> None:
         """The arguments are those of `pack_record`."""
@@ -173,23 +174,23 @@ class Catalog:
             raise _refusal("the digests do not go with the chunks")
         if not listed:
             return
-        longest = self._outline.chunk_size * chunking.SPREAD
+        longest = self.outline.chunk_size * chunking.SPREAD
         if not all(listed) or max(listed) > longest or min(listed) < -chunking.MAX_ZEROS:
             raise _refusal(f"a chunk is empty, or claims more than {longest:,} bytes")
         edges = np.fromiter(accumulate(map(abs, listed), initial=self._covered), np.int64)
         files = self._edges.searchsorted(edges[1:]) - 1
         offsets = edges[:-1] - self._edges[files]
-        if edges.item(-1) > self._outline.size or min(offsets.tolist()) < 0:
+        if edges.item(-1) > self.outline.size or min(offsets.tolist()) < 0:
             raise _refusal("a chunk runs past the end of its file")
         if not all(0 <= index < len(listed) and listed[index] < 0 for index in unused):
             raise _refusal("it calls something unused that is no run of zeros")
         first, end = self.count, self.count + len(listed)
-        if end > self._outline.most_chunks:
+        if end > self.outline.most_chunks:
             raise _refusal("it has too many chunks")
         if end > len(self.files):
             self._grow(end)
         self.files[first:end], self.offsets[first:end] = files, offsets
-        self.lengths[first:end] = lengths
+        self.lengths[first:end] = np.abs(lengths)
         self.kinds[first:end] = np.where(has_data, ChunkKind.DATA, ChunkKind.ZEROS)
         self.kinds[first:end][list(unused)] = ChunkKind.UNUSED
         rows = np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)
@@ -212,7 +213,7 @@ class Catalog:
             raise _refusal("a frame names chunks that are not listed")
         rows = rows_in(runs)
         lengths = self.lengths[rows].tolist()
-        if min(lengths) < 0 or max(self.frame_of[rows].tolist()) != UNFRAMED:
+        if self.kinds[rows].any() or max(self.frame_of[rows].tolist()) != UNFRAMED:
             raise _refusal("a frame has zeros, or a chunk of another frame")
         size = sum(lengths)
         if size > FRAME_BYTES:
@@ -261,9 +262,7 @@ class Catalog:
         return int(differs.argmax()) // DIGEST_SIZE
 
     def extent(self, chunk: int) -> Extent:
-        return Extent(
-            self.files.item(chunk), self.offsets.item(chunk), abs(self.lengths.item(chunk))
-        )
+        return Extent(self.files.item(chunk), self.offsets.item(chunk), self.lengths.item(chunk))
 
     def extents(self, chunks: Numbers) -> list[Extent]:
         """Where ascending chunks lie, with neighbours joined."""

@@ -29,7 +29,7 @@ class DigestIndex:
         self._runs.append((keys[order], numbers[order]))
 
     def find(self, keys: Keys) -> Numbers:
-        found = np.full(len(keys), MISSING)
+        found = np.full(len(keys), MISSING, np.int64)
         for known, numbers in reversed(self._runs):
             at = np.minimum(known.searchsorted(keys), len(known) - 1)
             hit = known[at] == keys

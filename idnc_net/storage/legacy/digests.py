@@ -20,7 +20,7 @@ class Digests:
         return not self._missing
 
     def want(self) -> None:
-        self._context.store.blocks.fill(*self._range, WANTS)
+        self._context.blocks.fill(*self._range, WANTS)
 
     def update(self) -> bool:
         """Check the blocks that have come. True if there are new digests."""
@@ -28,7 +28,7 @@ class Digests:
         if meta.arrivals != self._arrivals:
             self._arrivals = meta.arrivals
             for block in meta.held.keys() & self._missing:
-                if self._context.store.blocks.get(block) != HAS:
+                if self._context.blocks.get(block) != HAS:
                     continue
                 if (page := records.unpack(block, meta.held[block])) is None:
                     self._context.refetcher.reject(block, block + 1)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import closing, write_at
 from idnc_net.storage.format import records
 from idnc_net.storage.format.journal import Journal
@@ -35,14 +34,14 @@ class ChunkedAssembler(Assembler):
         self._surveying = False
         self._has_data = any(target.has_part(f) or target.old_path(f) for f in target.files)
         self._journaled: tuple[float, int] | None = None  # the next time due, and bytes saved
-        self._store.total_bytes = sum(layout.files[file].size for file in self._target.files)
+        self.total_bytes = sum(layout.files[file].size for file in self._target.files)
 
     def begin(self) -> None:
         self._digests.want()
 
     @property
     def complete(self) -> bool:
-        return self._store.phase == Phase.RECEIVING and not self._unverified
+        return self.receiving and not self._unverified
 
     def _survey(self) -> tuple[list[int], list[tuple[int, int]]]:
         staging = self._target.staging
@@ -77,13 +76,13 @@ class ChunkedAssembler(Assembler):
         if chunks and (old := self._target.open_old(file)) is not None:
             with closing(old):
                 for _, offset, length, _, _ in map(self._layout.chunk, chunks):
-                    self._context.jobs.cancellation.check()
+                    self._jobs.cancellation.check()
                     write_at(part, os.pread(old, length, offset), offset)
 
     def _match(self, file: int, descriptor: int) -> list[int]:
         matches = []
         for number in self._layout.chunks_of(file):
-            self._context.jobs.cancellation.check()
+            self._jobs.cancellation.check()
             _, offset, length, _, _ = self._layout.chunk(number)
             data = os.pread(descriptor, length, offset)
             if len(data) < length:
@@ -93,7 +92,7 @@ class ChunkedAssembler(Assembler):
         return matches
 
     def _begin(self, survey: tuple[list[int], list[tuple[int, int]]]) -> None:
-        (found, written), layout, blocks = survey, self._layout, self._store.blocks
+        (found, written), layout, blocks = survey, self._layout, self._blocks
         starts = layout.first_blocks
         blocks.fill(layout.data_start, layout.end, LACKS)
         for first, end in _merged(
@@ -104,7 +103,7 @@ class ChunkedAssembler(Assembler):
         for first, end in _merged([(chunk.first_block, chunk.end_block) for chunk in chunks]):
             blocks.fill(first, end, HAS)
         self._unverified -= len(chunks)
-        self._store.done_bytes = sum(chunk.length for chunk in chunks)
+        self.done_bytes = sum(chunk.length for chunk in chunks)
         # The journal's blocks stand as fresh ones do: they count once their chunk's hash agrees.
         for start, stop in written:
             first, end = layout.data_start + start, min(layout.end, layout.data_start + stop)
@@ -113,7 +112,7 @@ class ChunkedAssembler(Assembler):
                 for file, within, taken in layout.pieces(first, count):
                     self._note(file, within, taken)
                 blocks.fill(first, first + count, HAS)
-        self._store.phase = Phase.RECEIVING
+        self.receiving = True
 
     def _note(self, file: int, within: int, count: int) -> int:
         """Account for blocks of one file, and return how many of their bytes are content."""
@@ -125,16 +124,16 @@ class ChunkedAssembler(Assembler):
         length = min(
             count * layout.block_size, layout.files[file].size - within * layout.block_size
         )
-        self._store.done_bytes += length
+        self.done_bytes += length
         return length
 
     def write(self, first: int, data: memoryview) -> None:
         size, at = self._layout.block_size, 0
         for file, within, count in self._layout.pieces(first, len(data) // size):
             length = self._note(file, within, count)
-            write_at(self._target.descriptor(file), data[at : at + length], within * size)
+            write_at(self._target.writable(file), data[at : at + length], within * size)
             at += count * size
-        self._store.blocks.fill(first, first + at // size, HAS)
+        self._blocks.fill(first, first + at // size, HAS)
 
     def read(self, block: int) -> Buffer:
         layout = self._layout
@@ -147,12 +146,12 @@ class ChunkedAssembler(Assembler):
 
     def work(self, now: float) -> bool:
         more_digests = self._digests.update()
-        if self._store.phase == Phase.PREPARING:
+        if not self.receiving:
             if not self._has_data:
                 self._begin(([], []))
             elif self._digests.complete and not self._surveying:
                 self._surveying = True
-                self._context.jobs.start(self._survey, self._begin)
+                self._jobs.start(self._survey, self._begin)
             return False
         if more_digests:
             self._touched |= self._undigested
@@ -164,17 +163,17 @@ class ChunkedAssembler(Assembler):
         return bool(self._touched)
 
     def _keep_journal(self, now: float) -> None:
-        store, (least, most) = self._store, _JOURNAL_SECONDS
-        due, saved_bytes = self._journaled = self._journaled or (now + least, store.done_bytes)
-        unsaved = abs(store.done_bytes - saved_bytes)
-        if unsaved and now >= due + (0 if unsaved > store.total_bytes * _JOURNAL_SHARE else most):
+        least, most = _JOURNAL_SECONDS
+        due, saved_bytes = self._journaled = self._journaled or (now + least, self.done_bytes)
+        unsaved = abs(self.done_bytes - saved_bytes)
+        if unsaved and now >= due + (0 if unsaved > self.total_bytes * _JOURNAL_SHARE else most):
             pause = max(least, self._save_journal() * _SECONDS_A_RUN)
-            self._journaled = now + pause, store.done_bytes
+            self._journaled = now + pause, self.done_bytes
 
     def _verify(self, number: int) -> int:
         """Check a chunk if it is whole, and return the cost."""
         file, offset, length, first, end = self._layout.chunk(number)
-        if self._store.blocks.find(WANTS, first, end) < end:
+        if self._blocks.find(WANTS, first, end) < end:
             return 0
         expected = self._digests.of(number)
         if expected is None:
@@ -183,13 +182,13 @@ class ChunkedAssembler(Assembler):
         if records.digest(os.pread(self._target.descriptor(file), length, offset)) == expected:
             self._unverified -= 1
         else:
-            self._store.done_bytes -= length
+            self.done_bytes -= length
             self._context.refetcher.reject(first, end)
         return length + _CHUNK_COST
 
     def _save_journal(self) -> int:
         start = self._layout.data_start
-        ends, states = self._store.blocks.runs(start, self._layout.end, _JOURNAL_RUNS)
+        ends, states = self._blocks.runs(start, self._layout.end, _JOURNAL_RUNS)
         edges = [0, *(end - start for end in ends)]
         held = [(edges[run], edges[run + 1]) for run, state in enumerate(states) if state == HAS]
         if self._target.staging:
@@ -197,7 +196,7 @@ class ChunkedAssembler(Assembler):
         return len(held)
 
     def close(self, resumable: bool) -> None:
-        if resumable and self._store.phase == Phase.RECEIVING:
+        if resumable and self.receiving:
             self._save_journal()
 
 

@@ -41,19 +41,19 @@ class _PipedFile(OrderedAssembler):
         self._layout = layout
         self._digests = Digests(context)
         self._chunk = layout.first_chunks[file]
-        self._store.total_bytes = layout.files[file].size
+        self.total_bytes = layout.files[file].size
 
     def begin(self) -> None:
         self._digests.want()
-        self._store.blocks.fill(self._layout.data_start, self._layout.end, LACKS)
-        self._store.blocks.fill(self._start, self._end, CLOSED)
+        self._blocks.fill(self._layout.data_start, self._layout.end, LACKS)
+        self._blocks.fill(self._start, self._end, CLOSED)
         super().begin()
 
     def _next_piece(self) -> tuple[bytes, int] | None:
         self._digests.update()
         _, _, length, first, end = self._layout.chunk(self._chunk)
         expected = self._digests.of(self._chunk)
-        if expected is None or self._store.blocks.find(WANTS, first, end) < end:
+        if expected is None or self._blocks.find(WANTS, first, end) < end:
             return None
         data = bytes(self._ring.get(first, end - first)[:length])
         if records.digest(data) != expected:

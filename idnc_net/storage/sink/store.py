@@ -1,30 +1,34 @@
 """One incoming transfer on disk, from its manifest to its commit."""
 
+import enum
 import errno
+import logging
 import os
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.protocol.blocks.blockmap import WANTS
 from idnc_net.protocol.contracts.order import Start
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.contracts.store import ReportOutdated, Store, StoreEvent, StoreStatus
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
 from idnc_net.storage.format import manifest, outline, records
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.framed import FramedAssembler
 from idnc_net.storage.sink.assembly.jobs import Jobs
 from idnc_net.storage.sink.assembly.meta import MetaBlocks, Refetcher
 from idnc_net.storage.sink.assembly.reading import (
     UNSIGNED,
     Manifest,
     OutlinedManifest,
-    unpack_annex,
 )
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.staging import Keep
@@ -35,8 +39,18 @@ from idnc_net.text import printable
 if TYPE_CHECKING:
     from idnc_net.keys.signing import Trust
 
+_log = logging.getLogger(__name__)
 # One call to a healthy disk takes less than this. A last sync may take far longer.
 _STALLED_AFTER, _SYNC_STALLED_AFTER = 1.5, 15.0
+
+
+class _Stage(enum.IntEnum):
+    MANIFEST = enum.auto()
+    ANNEX = enum.auto()
+    ELIGIBLE = enum.auto()  # it opens its target, unless it is held
+    ASSEMBLING = enum.auto()
+    COMMITTING = enum.auto()
+    DONE = enum.auto()
 
 
 class DiskStore(Store):
@@ -63,24 +77,42 @@ class DiskStore(Store):
             raise TransferError(f"the transfer has format {offer.format}: upgrade this receiver")
         if offer.format < outline.FORMAT and trust is not None:
             raise TransferError(UNSIGNED)
-        self._offer = offer
-        self._destination = destination
-        self._trust, self._allow_older = trust, allow_older
+        self._offer, self._destination = offer, destination
+        self._trust, self._allow_older, self._dry_run = trust, allow_older, dry_run
         self._jobs = Jobs(workers)
-        self._meta = MetaBlocks(self, offer.block_size)
-        places = [os.fsencode(path) for path in reuse]
+        self._events: deque[StoreEvent] = deque()
+        self._meta = MetaBlocks(self.blocks, offer.block_size)
         cache = self.cache = Cache(offer.block_size)
+        emit, places = self._events.append, [os.fsencode(path) for path in reuse]
+        refetcher = Refetcher(self.blocks, emit)
         self._context = Context(
-            self, offer, cache, self._meta, Refetcher(self), self._jobs, places, dry_run, eager
+            self.blocks, emit, offer, cache, self._meta, refetcher, self._jobs, places, eager
         )
+        self._status = StoreStatus()
+        self._stage = _Stage.MANIFEST
         self._manifest: Manifest | None = None
+        self._version = Version()
+        # A job sets these two, so that they are released even if its result is never taken.
         self._target: Target | None = None
         self._assembler: Assembler | None = None
+        self._start: Start | None = None
+        self._held = self._released = False
         # A stream cannot be resumed, so its part is of no use.
         self._keep = Keep.BINDING if offer.end is None else Keep.EVERYTHING
         self.blocks.fill(0, offer.manifest_blocks, WANTS)
-        self._held = self._released = self._superseded = self._wants_annex = False
-        self._start: Start | None = None
+
+    @property
+    def status(self) -> StoreStatus:
+        return self._status
+
+    def poll_events(self) -> list[StoreEvent]:
+        events = dict.fromkeys(self._events)
+        self._events.clear()
+        return list(events)
+
+    @property
+    def note_pinned(self) -> Callable[[int], None] | None:
+        return self._assembler.note_pinned if isinstance(self._assembler, FramedAssembler) else None
 
     @property
     def released(self) -> bool:
@@ -113,6 +145,8 @@ class DiskStore(Store):
                 self._assembler.write(first, data)
             except OSError as error:
                 raise self._failure(error) from error
+            if (room := self._assembler.room) != self._status.room:
+                self._status = replace(self._status, room=room)
 
     def read(self, block: int) -> Buffer:
         if block < self._offer.data_start:
@@ -130,70 +164,93 @@ class DiskStore(Store):
             raise self._failure(error) from error
         finally:
             while self._target and self._target.notices:
-                self.notices.append(self._target.notices.pop(0))
-        patience = _SYNC_STALLED_AFTER if self.phase >= Phase.FINISHING else _STALLED_AFTER
-        blocked = self._jobs.blocked_for(now) > patience
-        # Reading a large manifest takes seconds too, and needs no disk.
-        self.stalled = self._label if blocked and self._manifest else ""
-        self.working = self._jobs.running
+                self._events.append(self._target.notices.pop(0))
+        if self._stage < _Stage.DONE:
+            self._status = self._current_status(now)
         return busy or self._jobs.result_waiting
+
+    def _current_status(self, now: float) -> StoreStatus:
+        finishing, assembler = self._stage == _Stage.COMMITTING, self._assembler
+        blocked = self._jobs.blocked_for(now) > (
+            _SYNC_STALLED_AFTER if finishing else _STALLED_AFTER
+        )
+        # Reading a large manifest takes seconds too, and needs no disk.
+        stalled = self._label if blocked and self._manifest else ""
+        if self._stage < _Stage.ASSEMBLING:
+            eligible = self._stage == _Stage.ELIGIBLE
+            return StoreStatus(eligible=eligible, working=self._jobs.running, stalled=stalled)
+        assert assembler and self._manifest
+        phase = Phase.RECEIVING if assembler.receiving else Phase.PREPARING
+        return StoreStatus(
+            Phase.FINISHING if finishing else phase,
+            eligible=True,
+            accepted=True,
+            done_bytes=assembler.done_bytes,
+            total_bytes=assembler.total_bytes,
+            compared_bytes=assembler.compared_bytes,
+            wanted_blocks=assembler.wanted_blocks,
+            floor=assembler.floor,
+            needs=assembler.needs,
+            room=assembler.room,
+            working=self._jobs.running,
+            has_all_blocks=assembler.has_all_blocks,
+            stalled=stalled,
+            signer=self._manifest.signer,
+        )
 
     def _step(self, now: float) -> bool:
         self._jobs.collect()
-        if self.phase >= Phase.FINISHING:
-            return False
-        if not self.accepted:
-            if not self._jobs.running:
-                self._await_manifest()
-            return False
-        assert self._assembler
-        busy = self._assembler.work(now)
-        if self._assembler.complete:
-            self._commit()
-        return busy
+        if self._stage == _Stage.ASSEMBLING:
+            assert self._assembler
+            busy = self._assembler.work(now)
+            if self._assembler.complete:
+                self._stage = _Stage.COMMITTING
+                self._jobs.start(self._commit, partial(self._finish, now))
+            return busy
+        if self._stage < _Stage.ASSEMBLING and not self._jobs.running:
+            self._prepare()
+        return False
 
-    def _await_manifest(self) -> None:
-        if self._manifest:
-            outlined = self._offer.format == outline.FORMAT
-            annex = self._manifest.annex() if self._wants_annex else b""
-            self.eligible = annex is not None
-            if annex is not None and not self._held:
-                self._jobs.start(
-                    lambda: self._open((annex and unpack_annex(annex)) if outlined else None),
-                    self._begin,
-                )
-            return
+    def _prepare(self) -> None:
         count = self._offer.manifest_blocks
-        if self.blocks.find(WANTS, 0, count) == count:
-            record = self._meta.read(0, count)
-            if (body := records.unpack(0, record)) is None:
+        if self._manifest is None:
+            if self.blocks.find(WANTS, 0, count) < count:
+                return
+            if (body := records.unpack(0, record := self._meta.read(0, count))) is None:
                 self._context.refetcher.reject(0, count)
             else:
-                self._jobs.start(lambda: self._read_manifest(record, body), self._take_manifest)
+                self._jobs.start(partial(self._read_manifest, record, body), self._take_manifest)
+            return
+        if self._stage == _Stage.ANNEX and self._manifest.take_annex():
+            self._stage = _Stage.ELIGIBLE
+        if self._stage == _Stage.ELIGIBLE and not self._held:
+            self._jobs.start(self._open, self._begin)
 
-    def _read_manifest(self, record: bytes, body: bytes) -> bool:
-        """False if nothing in it is wanted."""
+    def _read_manifest(self, record: bytes, body: bytes) -> _Stage:
         if self._offer.format == outline.FORMAT:
-            self._manifest = OutlinedManifest(self._context, record, body, self._trust)
+            read: Manifest = OutlinedManifest(self._context, record, body, self._trust)
         else:
             from idnc_net.storage.legacy.reading import FirstManifest  # seldom needed
 
-            self._manifest = FirstManifest(self._context, body)
-        self._wants_annex = self._manifest.has_annex and self._destination.wants_annex
-        self._check_version(record=False)
-        read = self._manifest
-        replayable = bool(read.signer or self._context.eager)
-        dating = read.created_ns, replayable, self._allow_older
+            read = FirstManifest(self._context, body)
+        dating = read.created_ns, bool(read.signer or self._context.eager), self._allow_older
         self._version = Version(records.digest(body), *dating, footprint=read.footprint)
+        self._manifest = read
+        self._check_version(record=False)
         self._destination.check(read.entries, self._version)
-        return self._wants_annex or self._destination.wants_any(read.entries)
+        if read.has_annex and self._destination.wants_annex:
+            return _Stage.ANNEX
+        return _Stage.ELIGIBLE if self._destination.wants_any(read.entries) else _Stage.DONE
 
-    def _take_manifest(self, wanted: bool) -> None:
+    def _take_manifest(self, stage: _Stage) -> None:
         assert self._manifest
-        self._manifest.want_annex(self._wants_annex)
-        self.revision += self._wants_annex
-        if not wanted:
-            self._finish(())
+        _log.debug("read the manifest of %r: %s", self._offer.name, stage.name)
+        self._stage = stage
+        self._manifest.want_annex(stage == _Stage.ANNEX)
+        if stage == _Stage.ANNEX:
+            self._events.append(ReportOutdated())
+        elif stage == _Stage.DONE:
+            self._status = StoreStatus(Phase.DONE)
 
     def _check_version(self, *, record: bool) -> None:
         """Where a recording could be played back or a signature reused, age tells."""
@@ -204,77 +261,78 @@ class DiskStore(Store):
             versions = Versions(ledger[0], allow_older=self._allow_older)
             (versions.record if record else versions.check)(ledger[1], self._manifest.created_ns)
 
-    def _open(self, annex: bytes | None) -> None:
+    def _open(self) -> None:
         assert self._manifest
-        offer, entries, dry_run = self._offer, self._manifest.entries, self._context.dry_run
+        offer, entries = self._offer, self._manifest.entries
 
         def identity() -> Journal:
             return Journal(records.digest(manifest.pack(entries)), offer.name, offer.block_size)
 
         self._check_version(record=False)
-        self._target = self._destination.open(
+        self._target = target = self._destination.open(
             entries,
             offer.key,
             identity,
-            annex,
-            dry_run=dry_run,
+            self._manifest.annex(),
+            dry_run=self._dry_run,
             pulse=self._jobs.cancellation.beat,
             version=self._version._replace(start=self._start),
         )
-        if self._target:
-            if self._target.in_place and not dry_run:
+        if target:
+            if target.in_place and not self._dry_run:
                 self._check_version(record=True)
-            self._assembler = self._manifest.assembler(self._target)
+            make = self._manifest.dry_assembler if self._dry_run else self._manifest.assembler
+            self._assembler = make(target)
 
     def _begin(self, _: None) -> None:
-        assert self._manifest
         if not self._assembler:
-            self._finish(())
+            self._stage, self._status = _Stage.DONE, StoreStatus(Phase.DONE)
             return
-        self.accepted, self.signer = True, self._manifest.signer
-        self.revision += 1
-        if self._context.dry_run and self._offer.end is None:
-            self._commit()
-        else:
-            self._assembler.begin()
+        _log.debug("opened %s with a %s", self._label, type(self._assembler).__name__)
+        self._stage = _Stage.ASSEMBLING
+        self._assembler.begin()
+        self._events.append(ReportOutdated())
 
-    def _commit(self) -> None:
-        if self._context.dry_run:
-            self.phase, self.changed = Phase.DONE, False
-            return
+    def _commit(self) -> tuple[str, ...]:
+        assert self._target and self._assembler
+        self._assembler.confirm()
+        self._assembler.close(resumable=False)
+        if self._dry_run:
+            return ()
+        self._check_version(record=True)
+        return self._target.commit()
 
-        def commit() -> tuple[str, ...]:
-            assert self._target and self._assembler
-            self._assembler.confirm()
-            self._assembler.close(resumable=False)
-            self._check_version(record=True)
-            return self._target.commit()
-
-        self.phase, self.unhurried = Phase.FINISHING, False
-        self._jobs.start(commit, self._finish)
-
-    def _finish(self, paths: tuple[str, ...]) -> None:
-        if self._target and self._assembler:
-            self.changed = self._assembler.wrote if self._target.in_place else self._target.changed
-        self.paths, self.phase, self._keep = paths, Phase.DONE, Keep.NOTHING
+    def _finish(self, now: float, paths: tuple[str, ...]) -> None:
+        target = self._target
+        assert target
+        self._status = replace(
+            self._current_status(now),
+            phase=Phase.DONE,
+            paths=paths,
+            changed=not self._dry_run and (target.changed or (target.in_place and target.wrote)),
+            would_delete=target.would_delete,
+            would_change=target.would_change,
+        )
+        self._stage, self._keep = _Stage.DONE, Keep.NOTHING
 
     def close(self, *, superseded: bool = False) -> None:
         if not self._jobs.cancellation.is_set():
-            self._superseded = superseded
-            self._jobs.close(self._release)
+            self._jobs.close(partial(self._release, superseded))
 
-    def _release(self) -> None:
-        if self._assembler:
-            with suppress(OSError):
-                self._assembler.close(
-                    self._keep == Keep.EVERYTHING and self.phase < Phase.FINISHING
-                )
-        if self._target:
-            if self._superseded and self._target.staging:
-                self._target.staging.unbind()
-            self._target.close(self._keep)
-        self._assembler = self._target = self._manifest = self.note_pinned = None
-        self._meta.held.clear()
-        self.cache = Cache(self._offer.block_size, 0)  # the memory goes, though the store may stay
-        self._context = replace(self._context, cache=self.cache)
-        self._released = True
+    def _release(self, superseded: bool) -> None:
+        try:
+            if self._assembler:
+                with suppress(OSError):
+                    resumable = self._keep == Keep.EVERYTHING and self._stage < _Stage.COMMITTING
+                    self._assembler.close(resumable)
+            if self._target:
+                if superseded and self._target.staging:
+                    self._target.staging.unbind()
+                self._target.close(self._keep)
+        finally:
+            self._assembler = self._target = self._manifest = None
+            self._meta.held.clear()
+            # The memory goes, though the store may stay.
+            self.cache = Cache(self._offer.block_size, 0)
+            self._context = replace(self._context, cache=self.cache)
+            self._released = True

@@ -21,11 +21,12 @@ class Target(ABC):
     seekable = True
     in_place = False  # what is written replaces the old data at once, and holes are not zeros
     reuse_root: bytes | None = None  # a folder whose other files may hold wanted content
-    changed = True  # after `commit`: False if everything was already as it should be
+    changed = False  # after `commit`: whether that has changed anything
     disk: bytes | None = None  # a block device's path: it is read back before the commit
     leaves_unused = False  # a source's unused runs are left as they are, not made zeros
     # Chunks that start in these byte ranges are neither read nor written, and count as done.
     skipped: Sequence[tuple[int, int]] = ()
+    wrote = False
     would_delete = would_change = 0  # entries, after `preview`
 
     def __init__(self, label: str, files: list[int]) -> None:
@@ -36,6 +37,13 @@ class Target(ABC):
     @abstractmethod
     def descriptor(self, file: int) -> int:
         """Where the file's bytes go. The target closes it, perhaps at the next call."""
+
+    def writable(self, file: int) -> int:
+        """The descriptor, for a write that is about to happen."""
+        if not self.wrote:
+            self.will_write()
+            self.wrote = True
+        return self.descriptor(file)
 
     def open_current(self, file: int) -> int:
         """Read what was written or kept. Any thread may call it, and closes the descriptor."""
@@ -93,7 +101,7 @@ class Target(ABC):
 class PipeTarget(Target):
     """Standard output, a FIFO or a character device. It takes a copy of the descriptor."""
 
-    seekable = False
+    seekable, changed = False, True
 
     def __init__(self, descriptor: int, label: str, file: int | None) -> None:
         super().__init__(label, [] if file is None else [file])

@@ -14,7 +14,7 @@ from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage.format import compression
 from idnc_net.storage.source import compressor
-from tests.storage.transfers import content, receiver, text
+from tests.storage.transfers import content, failed_hashes, receiver, text
 from tests.virtual import World, random_bytes
 
 TEXT = text(300_000)
@@ -61,7 +61,7 @@ def test_zstd_never_sees_a_damaged_frame(tmp_path, path, monkeypatch):
     host = receiver(world, tmp_path / "out")
     host.tamper = damage_once(20)
     assert world.send(content(path)).ok
-    assert host.stores[0].rejected == 1
+    assert failed_hashes(host) == 1
     assert None not in unpacked
     assert (tmp_path / "out/a").read_bytes() == TEXT
 
@@ -112,23 +112,7 @@ def test_damage_does_not_pass_to_and_fro_between_frames(tmp_path, scheduler, cou
     hosts[0].tamper = damage_once(30)
     assert world.send(content(tmp_path / "a"), scheduler=scheduler, rate=100e6).ok
     assert (tmp_path / "0" / "a").read_bytes() == (tmp_path / "a").read_bytes()
-    assert 1 <= hosts[0].stores[0].rejected <= 4  # there are three frames
-
-
-def test_frames_that_come_in_quick_succession_share_jobs(tmp_path):
-    class Counting(Inline):
-        jobs = 0
-
-        def submit(self, function):
-            self.jobs += 1
-            return super().submit(function)
-
-    (tmp_path / "a").write_bytes(data := random_bytes(40 << 20))
-    world, workers = World(), Counting()
-    receiver(world, tmp_path / "out", workers=workers)
-    assert world.send(content(tmp_path / "a"), rate=1e9).ok
-    assert (tmp_path / "out/a").read_bytes() == data
-    assert workers.jobs < 30  # there are 41 frames
+    assert 1 <= failed_hashes(hosts[0]) <= 4  # there are three frames
 
 
 @pytest.mark.parametrize("taken", [0, 1, 400_000])

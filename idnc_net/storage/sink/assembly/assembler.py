@@ -1,10 +1,11 @@
 """What every way of assembling a transfer's data has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.blocks.blockmap import BlockMap
+from idnc_net.protocol.contracts.store import StoreEvent
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
@@ -18,30 +19,43 @@ WORK_BYTES = 4 << 20
 
 @dataclass(frozen=True)
 class Context:
-    store: Store
+    blocks: BlockMap
+    emit: Callable[[StoreEvent], None]
     offer: Offer
     cache: Cache
     meta: MetaBlocks
     refetcher: Refetcher
     jobs: Jobs
     reuse: Sequence[bytes]  # more places where wanted content may lie
-    dry_run: bool
     eager: bool  # the sender hears no reports, so every block is wanted until it is known
 
 
 class Assembler(ABC):
-    """The data blocks of one transfer. It is made in a job, and then lives on the event loop."""
+    """The data blocks of one transfer. It is made in a job, and then lives on the event loop.
 
-    wrote = True  # once closed: False if the target had every byte already
+    The store reads its public fields into a `StoreStatus`, which explains them.
+    """
+
+    receiving = False  # what it wants is in the block map, so repairs may start
+    done_bytes = total_bytes = compared_bytes = wanted_blocks = floor = 0
+    needs = b""
 
     def __init__(self, context: Context, target: Target) -> None:
         self._context = context
-        self._store = context.store
+        self._blocks, self._emit, self._jobs = context.blocks, context.emit, context.jobs
         self._target = target
+
+    @property
+    def room(self) -> int | None:
+        return None
+
+    @property
+    def has_all_blocks(self) -> bool:
+        return False
 
     @abstractmethod
     def begin(self) -> None:
-        """Say what is wanted. Now or later, move the store from PREPARING to RECEIVING."""
+        """Say what is wanted."""
 
     @property
     @abstractmethod

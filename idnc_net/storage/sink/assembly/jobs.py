@@ -46,7 +46,10 @@ class Jobs:
     def collect(self) -> None:
         if self._job and self._job[0].done():
             (future, then), self._job = self._job, None
-            then(future.result())
+            try:
+                then(future.result())
+            finally:
+                del future  # it holds the error, whose traceback holds this frame
 
     def blocked_for(self, now: float) -> float:
         """How long the running job has been inside one call."""

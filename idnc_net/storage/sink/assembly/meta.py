@@ -1,15 +1,17 @@
 """A receiver's copy of the blocks that describe a transfer, and the reading of their records."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable
 
 from idnc_net.errors import TransferError
-from idnc_net.protocol.blocks.blockmap import HAS, WANTS
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS, BlockMap
+from idnc_net.protocol.contracts.store import HashFailed, ReportOutdated, StoreEvent
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import records
 from idnc_net.storage.format.records import Signing
 
+_log = logging.getLogger(__name__)
 # Even where one fetch in two is damaged, this many in a row is a one in 4,000 chance.
 _MAX_FETCHES = 12
 
@@ -17,8 +19,9 @@ _MAX_FETCHES = 12
 class Refetcher:
     """Asks again for blocks that failed their hash, but not for ever."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, blocks: BlockMap, emit: Callable[[StoreEvent], None]) -> None:
+        self.blocks = blocks
+        self._emit = emit
         self._failures: Counter[int] = Counter()
 
     def reject(self, first: int, end: int) -> None:
@@ -28,10 +31,10 @@ class Refetcher:
                 f"the same data failed its hash {_MAX_FETCHES} times: "
                 "the source is changing, or the network or this disk damages it"
             )
-        self._store.blocks.fill(first, end, WANTS)
-        self._store.rejected += 1
-        self._store.rejected_end = max(self._store.rejected_end, end)
-        self._store.revision += 1
+        _log.debug("blocks %d to %d failed their hash, and are fetched again", first, end)
+        self.blocks.fill(first, end, WANTS)
+        self._emit(HashFailed(end))
+        self._emit(ReportOutdated())
 
 
 class RecordReader:
@@ -39,13 +42,13 @@ class RecordReader:
 
     def __init__(
         self,
-        store: Store,
         refetcher: Refetcher,
         block_size: int,
         read: Callable[[int, int], Buffer],
+        signing: Signing | None,
     ) -> None:
-        self.signing: Signing | None = None
-        self._blocks = store.blocks
+        self._signing = signing
+        self._blocks = refetcher.blocks
         self._refetcher = refetcher
         self._block_size = block_size
         self._read = read
@@ -63,10 +66,10 @@ class RecordReader:
             return None
         if length > limit:
             raise TransferError(f"refused a record that claims more than {limit:,} bytes")
-        end = position + records.blocks_for(length, self._block_size, self.signing)
+        end = position + records.blocks_for(length, self._block_size, self._signing)
         if not self._holds(position, end):
             return None
-        body = records.unpack(position, self._read(position, end - position), self.signing)
+        body = records.unpack(position, self._read(position, end - position), self._signing)
         if body is None:
             self._refetcher.reject(position, end)
             return None
@@ -76,10 +79,10 @@ class RecordReader:
 class MetaBlocks:
     """All are kept, because others' repairs may be coded with them."""
 
-    def __init__(self, store: Store, block_size: int) -> None:
+    def __init__(self, blocks: BlockMap, block_size: int) -> None:
         self.held: dict[int, bytes] = {}
         self.arrivals = 0
-        self._blocks = store.blocks
+        self._blocks = blocks
         self._size = block_size
 
     def write(self, first: int, data: memoryview) -> None:

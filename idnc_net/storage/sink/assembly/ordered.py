@@ -3,9 +3,9 @@
 from abc import abstractmethod
 
 from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
+from idnc_net.protocol.contracts.store import ReportOutdated
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import write_all
 from idnc_net.storage.format import pieces
 from idnc_net.storage.format.records import Signing
@@ -36,25 +36,25 @@ class OrderedAssembler(Assembler):
 
     def begin(self) -> None:
         self._ask()
-        self._store.phase = Phase.RECEIVING
+        self.receiving = True
 
     @property
     def complete(self) -> bool:
-        return self._next >= self._end and not self._ready and not self._context.jobs.running
+        return self._next >= self._end and not self._ready and not self._jobs.running
 
     def _ask(self) -> None:
         end = min(self._end, self._next + self._ring.blocks)
-        self._store.blocks.fill(self._asked, end, WANTS)
-        self._asked, self._store.floor = end, self._next
+        self._blocks.fill(self._asked, end, WANTS)
+        self._asked, self.floor = end, self._next
         if self._next - self._told > self._ring.blocks // 8:
             self._told = self._next
-            self._store.revision += 1
+            self._emit(ReportOutdated())
 
     def write(self, first: int, data: memoryview) -> None:
         end, span = first + len(data) // self._block_size, self._ring.blocks
         self._ring.put(first, data)
-        self._store.blocks.fill(max(self._start, first - span), end - span, LACKS)
-        self._store.blocks.fill(first, end, HAS)
+        self._blocks.fill(max(self._start, first - span), end - span, LACKS)
+        self._blocks.fill(first, end, HAS)
 
     def read(self, block: int) -> Buffer:
         return self._ring.get(block, 1)
@@ -70,31 +70,28 @@ class OrderedAssembler(Assembler):
                 self._ask()
             else:
                 self._end = self._next
-        if self._ready and not self._context.jobs.running:
+        if self._ready and not self._jobs.running:
             ready, self._ready, self._ready_bytes = self._ready, [], 0
-            self._context.jobs.start(lambda: self._deliver(ready), self._count)
+            self._jobs.start(lambda: self._deliver(ready), self._count)
             return True
         return False
 
     def _deliver(self, ready: list[bytes]) -> int:
-        descriptor, size = self._target.descriptor(self._target.files[0]), 0
+        size = 0
         for data in map(self._unpack, filter(None, ready)):
-            write_all(descriptor, data, self._context.jobs.cancellation)
+            write_all(self._target.writable(self._target.files[0]), data, self._jobs.cancellation)
             size += len(data)
         return size
 
     def _count(self, size: int) -> None:
-        self._store.done_bytes += size
-        self._store.total_bytes = max(self._store.total_bytes, self._store.done_bytes)
+        self.done_bytes += size
+        self.total_bytes = max(self.total_bytes, self.done_bytes)
 
 
 class StreamAssembler(OrderedAssembler):
     def __init__(self, context: Context, target: Target, signing: Signing | None = None) -> None:
         super().__init__(context, target, context.offer.data_start, headers.NUMBER_LIMIT)
-        self._records = RecordReader(
-            context.store, context.refetcher, self._block_size, self._ring.get
-        )
-        self._records.signing = signing
+        self._records = RecordReader(context.refetcher, self._block_size, self._ring.get, signing)
 
     def _next_piece(self) -> tuple[bytes, int] | None:
         return self._records.take(self._next, pieces.MAX_BODY_BYTES)

@@ -4,12 +4,11 @@ import numpy as np
 
 from idnc_net.errors import TransferError
 from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS
-from idnc_net.protocol.contracts.store import Unreadable
+from idnc_net.protocol.contracts.store import ReportOutdated, Unreadable
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.protocol.wire.messages import Phase
 from idnc_net.storage.disk import write_all
 from idnc_net.storage.format import needs
-from idnc_net.storage.format.catalog import UNFRAMED, Frame
+from idnc_net.storage.format.catalog import UNFRAMED, ChunkKind, Frame
 from idnc_net.storage.format.digest_index import DigestIndex, Numbers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
@@ -44,25 +43,24 @@ class PipedAssembler(FramedAssembler):
         self._news = True
 
     def begin(self) -> None:
-        self._store.phase = Phase.RECEIVING
+        self.receiving = True
 
     @property
     def complete(self) -> bool:
-        return self._store.done_bytes == self._store.total_bytes
+        return self.done_bytes == self.total_bytes
 
     def read(self, block: int) -> Buffer:
         if (data := self._pool.read(block)) is not None:
             return data
         while self._delivered:
             frame = self._delivered.pop()
-            self._store.blocks.fill(frame.first_block, frame.end_block, LACKS)
-        self._store.revision += 1
+            self._blocks.fill(frame.first_block, frame.end_block, LACKS)
+        self._emit(ReportOutdated())
         raise Unreadable
 
     def work(self, now: float) -> bool:
-        jobs = self._context.jobs
+        jobs = self._jobs
         if jobs.running:
-            self._store.room = self._pool.room
             return False
         more = self._read_catalog()
         if more or self._news:
@@ -70,7 +68,7 @@ class PipedAssembler(FramedAssembler):
             self._move_window()
         if (self._pool.take_touched(now) or more or self._news) and (end := self._ready_end()):
             jobs.start(lambda: self._deliver(end), self._take)
-        self._news, self._store.room = False, self._pool.room
+        self._news = False
         return more and not jobs.running
 
     def _note_new(self) -> None:
@@ -80,12 +78,12 @@ class PipedAssembler(FramedAssembler):
         for frame in catalog.frames[self._frames_seen :]:
             if not self._awaits(frame):
                 self._pool.release(frame.first_block, frame.end_block)
-                self._store.blocks.fill(frame.first_block, frame.end_block, LACKS)
+                self._blocks.fill(frame.first_block, frame.end_block, LACKS)
             elif self._context.eager:
                 self._open.add(frame.number)
         if self._context.eager:
             data = self._chunks_seen + np.flatnonzero(
-                catalog.lengths[self._chunks_seen : catalog.count] > 0
+                catalog.has_data(slice(self._chunks_seen, catalog.count))
             )
             repeats = data[catalog.originals(data, self._seen) != data]
             if (catalog.files[repeats] == self._file).any():
@@ -102,12 +100,12 @@ class PipedAssembler(FramedAssembler):
     def _ahead(self, count: int) -> tuple[Numbers, Numbers]:
         """The next chunks that are not zeros, and their frames."""
         window = slice(self._next, min(self._end, self._next + count))
-        chunks: Numbers = window.start + np.flatnonzero(self._catalog.lengths[window] > 0)
+        chunks: Numbers = window.start + np.flatnonzero(self._catalog.has_data(window))
         return chunks, self._catalog.frame_of[chunks].astype(np.int64)
 
     def _move_window(self) -> None:
         """Want the frames of the next chunks, as far as the pool holds them."""
-        blocks, catalog, per_page = self._store.blocks, self._catalog, self._pool.page_blocks
+        blocks, catalog, per_page = self._blocks, self._catalog, self._pool.page_blocks
         if self._context.eager:
             firsts = (catalog.frames[number].first_block for number in self._open)
             end = min(firsts, default=catalog.end_block) + SOFT_PAGES * per_page
@@ -129,9 +127,10 @@ class PipedAssembler(FramedAssembler):
         for number in self._open - window:
             self._pool.discard(*catalog.frames[number][1:3])
             blocks.fill(*catalog.frames[number][1:3], CLOSED)
-        self._store.revision += window != self._open
+        if window != self._open:
+            self._emit(ReportOutdated())
         self._open = window
-        self._tell_needs(chunks[frames == UNFRAMED], catalog.end_block)
+        self._tell_needs(needs.Needs(chunks[frames == UNFRAMED], catalog.end_block, False))
 
     def _ready_end(self) -> int | None:
         """Up to which chunk the next delivery can go."""
@@ -141,7 +140,7 @@ class PipedAssembler(FramedAssembler):
             if number not in self._open or not self._is_whole(self._catalog.frames[number]):
                 end = int(chunks[(frames == number).argmax()])
                 break
-        sizes = np.cumsum(np.abs(self._catalog.lengths[self._next : end]))
+        sizes = np.cumsum(self._catalog.lengths[self._next : end], dtype=np.int64)
         end = min(end, self._next + 1 + int(sizes.searchsorted(WORK_BYTES)))
         return end if end > self._next else None
 
@@ -150,8 +149,9 @@ class PipedAssembler(FramedAssembler):
         catalog, ready = self._catalog, list[Buffer]()
         reached, damaged = end, None
         for chunk in range(self._next, end):
-            if (length := catalog.lengths.item(chunk)) < 0:
-                ready += [_ZEROS] * (-length // len(_ZEROS)) + [_ZEROS[: -length % len(_ZEROS)]]
+            if catalog.kinds.item(chunk) != ChunkKind.DATA:
+                whole, rest = divmod(catalog.lengths.item(chunk), len(_ZEROS))
+                ready += [_ZEROS] * whole + [_ZEROS[:rest]]
                 continue
             frame = catalog.frames[catalog.frame_of[chunk]]
             if (pieces := self._chunks_of(frame)) is None:
@@ -160,7 +160,7 @@ class PipedAssembler(FramedAssembler):
             ready.append(pieces[chunk])
         descriptor = self._target.descriptor(self._file)
         for part in ready if sum(map(len, ready)) > 2 * WORK_BYTES else [b"".join(ready)]:
-            write_all(descriptor, part, self._context.jobs.cancellation)
+            write_all(descriptor, part, self._jobs.cancellation)
         return reached, damaged
 
     def _chunks_of(self, frame: Frame) -> dict[int, memoryview] | None:
@@ -177,12 +177,12 @@ class PipedAssembler(FramedAssembler):
 
     def _take(self, result: tuple[int, Frame | None]) -> None:
         (end, damaged), catalog = result, self._catalog
-        self._store.done_bytes += int(np.abs(catalog.lengths[self._next : end]).sum())
+        self.done_bytes += int(catalog.lengths[self._next : end].sum())
         self._next, self._news = end, True
         for frame in [catalog.frames[number] for number in self._open]:
             if frame is damaged:
                 self._refetch(frame)
-            elif not self._awaits(frame) and self._store.blocks.get(frame.first_block) == HAS:
+            elif not self._awaits(frame) and self._blocks.get(frame.first_block) == HAS:
                 self._open.remove(frame.number)
                 self._unpacked.pop(frame.number, None)
                 self._pool.release(frame.first_block, frame.end_block)

@@ -2,11 +2,10 @@
 
 from math import inf
 
-from idnc_net.protocol.blocks.blockmap import HAS, WANTS
-from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.blocks.blockmap import HAS, WANTS, BlockMap
 from idnc_net.protocol.decoding.cache import PAGES, Cache, runs
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.sink.assembly.spool import Spool
+from idnc_net.storage.sink.assembly.spool import PageSpool
 
 # Enough for the span of a sender's repairs. Beyond it, pages move to the spool.
 SOFT_PAGES = PAGES * 3 // 4
@@ -20,11 +19,13 @@ Saving = list[tuple[int, memoryview, bytes]]  # a page's number, its memory, and
 
 
 class Pool:
-    """A job may call `gather`, while the loop goes on with `write` and `read`."""
+    """A job may call `gather` and `save`, while the loop goes on with `write` and `read`."""
 
-    def __init__(self, store: Store, cache: Cache, block_size: int, spool: Spool | None) -> None:
+    def __init__(
+        self, blocks: BlockMap, cache: Cache, block_size: int, spool: PageSpool | None
+    ) -> None:
         self.page_blocks = cache.page_blocks
-        self._store = store
+        self._blocks = blocks
         self._cache = cache
         self._size = block_size
         self._spool = spool
@@ -45,7 +46,7 @@ class Pool:
             at = (page * per_page + low - first) * size
             if self._cache.put(page * per_page + low, data[at : at + (high - low) * size]):
                 self._cache.pin(page, low, high)
-                self._store.blocks.fill(page * per_page + low, page * per_page + high, HAS)
+                self._blocks.fill(page * per_page + low, page * per_page + high, HAS)
                 self._touched.add(page)
 
     def take_touched(self, now: float) -> list[tuple[int, int]]:
@@ -98,7 +99,12 @@ class Pool:
         for page, low, high in self._cache.spans(first, end):
             base = page * self.page_blocks
             for start, stop in self._spool.runs(page, low, high) if self._spool else ():
-                self._store.blocks.fill(base + start, base + stop, HAS)
+                self._blocks.fill(base + start, base + stop, HAS)
+
+    def save(self, saving: Saving) -> None:
+        for page in saving:
+            assert self._spool
+            self._spool.save(*page)
 
     def put_off_saving(self, now: float) -> None:
         self._next_save = now + _SAVE_AFTER
@@ -132,5 +138,5 @@ class Pool:
                 base = page * self.page_blocks
                 for start, stop in runs(pins, 0, self.page_blocks):
                     self.discard(base + start, base + stop)
-                    self._store.blocks.fill(base + start, base + stop, WANTS)
+                    self._blocks.fill(base + start, base + stop, WANTS)
         return saving

@@ -13,6 +13,7 @@ from idnc_net.protocol.wire.messages import Offer
 from idnc_net.storage.format import compression, manifest, outline, records
 from idnc_net.storage.format.manifest import Entry
 from idnc_net.storage.sink.assembly.assembler import Assembler, Context
+from idnc_net.storage.sink.assembly.dry import DryAssembler
 from idnc_net.storage.sink.assembly.files import FileAssembler
 from idnc_net.storage.sink.assembly.meta import RecordReader
 from idnc_net.storage.sink.assembly.ordered import StreamAssembler
@@ -37,24 +38,24 @@ class Manifest(ABC):
     def want_annex(self, wanted: bool) -> None:  # noqa: B027 (format 1 has none)
         """Say so in the block map."""
 
+    def take_annex(self) -> bool:
+        """True once it is here."""
+        return True
+
     def annex(self) -> bytes | None:
-        """The packed annex, once it is here."""
+        """Empty unless it was taken, and None in format 1."""
         return None
 
     @abstractmethod
     def assembler(self, target: Target) -> Assembler: ...
 
+    def dry_assembler(self, target: Target) -> Assembler:
+        raise TransferError("a dry run needs a sender of a later release")
+
 
 def require_agreement(derived: Offer, announced: Offer) -> None:
     if replace(derived, name=announced.name) != announced:
         raise TransferError("refused the manifest: it does not agree with the announcement")
-
-
-def unpack_annex(packed: bytes) -> bytes:
-    annex = compression.decompress(packed, manifest.MAX_UNPACKED_BYTES)
-    if annex is None:
-        raise TransferError("refused the manifest: its annex is damaged or too large")
-    return annex
 
 
 class OutlinedManifest(Manifest):
@@ -66,6 +67,7 @@ class OutlinedManifest(Manifest):
         self.footprint = self._outline.footprint
         require_agreement(self._outline.offer(offer.block_size, offer.manifest_blocks), offer)
         self.has_annex = self._outline.catalog_start(offer) > offer.manifest_blocks
+        self._packed_annex: bytes | None = None
         key = self._outline.signer
         self._signing = None if key is None else records.Signing(self._transfer)
         if trust is not None:
@@ -80,21 +82,32 @@ class OutlinedManifest(Manifest):
     def want_annex(self, wanted: bool) -> None:
         offer = self._context.offer
         end = self._outline.catalog_start(offer)
-        self._context.store.blocks.fill(offer.manifest_blocks, end, WANTS if wanted else LACKS)
+        self._context.blocks.fill(offer.manifest_blocks, end, WANTS if wanted else LACKS)
 
-    def annex(self) -> bytes | None:
+    def take_annex(self) -> bool:
         context = self._context
         reader = RecordReader(
-            context.store, context.refetcher, context.offer.block_size, context.meta.read
+            context.refetcher, context.offer.block_size, context.meta.read, self._signing
         )
-        reader.signing = self._signing
-        record = reader.take(context.offer.manifest_blocks, self._outline.annex_size)
-        return record[0] if record else None
+        if record := reader.take(context.offer.manifest_blocks, self._outline.annex_size):
+            self._packed_annex = record[0]
+        return record is not None
+
+    def annex(self) -> bytes:
+        if self._packed_annex is None:
+            return b""
+        annex = compression.decompress(self._packed_annex, manifest.MAX_UNPACKED_BYTES)
+        if annex is None:
+            raise TransferError("refused the manifest: its annex is damaged or too large")
+        return annex
 
     def assembler(self, target: Target) -> Assembler:
         context = self._context
         if target.files and self._outline.stream:
             return StreamAssembler(context, target, self._signing)
-        if target.files and not target.seekable and not context.dry_run:
+        if target.files and not target.seekable:
             return PipedAssembler(context, target, self._outline, self._signing)
         return FileAssembler(context, target, self._outline, self._signing, self._transfer)
+
+    def dry_assembler(self, target: Target) -> Assembler:
+        return DryAssembler(self._context, target, self._outline, self._signing)

@@ -22,7 +22,7 @@ _MAX_SLOTS = 2048
 _SPACE_SHARE = 8
 
 
-class Spool:
+class PageSpool:
     def __init__(
         self, staging: Staging, transfer: bytes, block_size: int, page_blocks: int
     ) -> None:

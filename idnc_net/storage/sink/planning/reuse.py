@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idnc_net.storage.disk import Cancellation, Descriptors, closing
+from idnc_net.storage.disk import Cancellation, Descriptors
 from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker
 from idnc_net.storage.format.digest_index import DigestIndex, Keys, Numbers, keys_of
 from idnc_net.storage.format.manifest import STAGING_NAME, Entry
@@ -104,42 +104,57 @@ def named(paths: Sequence[bytes], cancellation: Cancellation) -> Iterator[Candid
             yield Candidate(path, 1 << _OFFSET_BITS, 0)
 
 
+def _open(path: bytes) -> int:
+    return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+
 class OldData:
     """For one worker thread at a time. What cannot be read is simply not found."""
 
     def __init__(self, chunk_size: int, cancellation: Cancellation) -> None:
+        self.unscanned = 0  # bytes
         self._cancellation = cancellation
         self._chunker = Chunker(chunk_size)
-        self._paths: list[bytes] = []
+        paths = self._paths = list[bytes]()
         self._known: dict[bytes, int] = {}  # how many bytes of each
-        self._descriptors = Descriptors(self._open)
+        self._queue: deque[tuple[int, int, int]] = deque()  # a file's number, and a range
+        self._descriptors = Descriptors(lambda number: _open(paths[number]))
         self._index = DigestIndex()
         self._digests = bytearray()  # with `_places`, what has yet to enter the index
         self._places: list[int] = []
         self._room = _MAX_CHUNKS
 
-    def _open(self, number: int) -> int:
-        return os.open(self._paths[number], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-
     def add(self, path: bytes, limit: int = 1 << _OFFSET_BITS) -> None:
-        """Cut and hash the first `limit` bytes of a file or disk."""
+        """Have `scan` cut and hash the first `limit` bytes of a file or disk."""
         if self._known.get(path, 0) >= limit or len(self._paths) >= _MAX_FILES:
             return
+        self._cancellation.check()
         self._known[path] = limit
         self._paths.append(path)
-        number, offset = len(self._paths) - 1, 0
-        with suppress(OSError, EOFError), closing(self._open(number)) as descriptor:
-            if (size := min(limit, end := os.lseek(descriptor, 0, os.SEEK_END))) == end:
+        with suppress(OSError):
+            end = os.lseek(self._descriptors.get(len(self._paths) - 1), 0, os.SEEK_END)
+            if end <= limit:
                 self._known[path] = 1 << _OFFSET_BITS
-            while offset < size and self._room > 0:
-                self._cancellation.check()
-                cut = self._chunker.cut(descriptor, offset, size)
-                self._digests += cut.digests
-                self._room -= len(cut.digests) // DIGEST_SIZE
-                self._places += (number << _OFFSET_BITS | offset + at for at, _ in cut.spans)
-                offset = cut.end
-                if len(self._places) > _MAX_CHUNKS // 64:
-                    self._flush()
+            self._queue.append((len(self._paths) - 1, 0, min(limit, end)))
+            self.unscanned += min(limit, end)
+
+    def scan(self, share: int) -> int:
+        """Read about `share` bytes, and return how many that has settled."""
+        before = self.unscanned
+        while self._queue and share > 0:
+            self._cancellation.check()
+            (number, offset, size), end = self._queue.popleft(), None
+            with suppress(OSError, EOFError):
+                if offset < size and self._room > 0:
+                    cut = self._chunker.cut(self._descriptors.get(number), offset, size)
+                    self._digests += cut.digests
+                    self._room -= len(cut.digests) // DIGEST_SIZE
+                    self._places += (number << _OFFSET_BITS | offset + at for at, _ in cut.spans)
+                    self._queue.appendleft((number, end := cut.end, size))
+                    share -= len(cut.data) + _OPEN_COST
+            self.unscanned -= (end or size) - offset
+        self._flush()
+        return before - self.unscanned
 
     def _flush(self) -> None:
         digests = np.frombuffer(bytes(self._digests), np.uint8).reshape(-1, DIGEST_SIZE)
@@ -147,7 +162,6 @@ class OldData:
         self._digests, self._places = bytearray(), []
 
     def find(self, keys: Keys) -> Numbers:
-        self._flush()
         return self._index.find(keys)
 
     def read(self, place: int, length: int) -> bytes:

@@ -1,0 +1,1 @@
+"""Decides where each wanted chunk comes from. It reads old data, and writes nothing."""
