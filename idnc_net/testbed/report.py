@@ -128,6 +128,10 @@ def describe_result(result: Result) -> str:
         rows.append(("trace", f"lacks {result.trace.skipped_events} events"))
     if result.pcap_drops:
         rows.append(("pcap", f"lacks {result.pcap_drops} packets"))
+    if result.rollout and (delays := [d for each in result.rollout.delays.values() for d in each]):
+        worst = max(result.rollout.delays.items(), key=lambda entry: max(entry[1], default=0))[0]
+        text = f"median {statistics.median(delays):.2f} s, worst {max(delays):.2f} s at {worst}"
+        rows.append(("versions", f"{result.rollout.versions}; from a change to its hook {text}"))
     if result.tcp_share is not None:
         rows.append(("tcp", f"kept {result.tcp_share:.0%} of the bottleneck"))
     if result.local_copy_seconds is not None:

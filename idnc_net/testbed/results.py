@@ -56,6 +56,13 @@ class TraceSummary:
 
 
 @dataclass(frozen=True)
+class RolloutResult:
+    versions: int
+    delays: dict[str, list[float]]  # by host: from each change to the hook of it or a later one
+    went_back: list[str]  # the hosts whose hook saw an older version after a newer one
+
+
+@dataclass(frozen=True)
 class Simulated:
     """The simulator's repairs for each generation, with half of their 95% interval."""
 
@@ -82,10 +89,11 @@ class Result:
     faults: list[AppliedFault]
     sender: HostResult
     receivers: list[ReceiverResult]
-    seed: int | None = None  # these four are missing in the results of older releases
+    seed: int | None = None  # these are missing in the results of older releases
     scenario: dict[str, Any] | None = None
     trace: TraceSummary | None = None
     pcap_drops: int | None = None
+    rollout: RolloutResult | None = None
 
     @property
     def receiver_cpu(self) -> float:

@@ -17,6 +17,7 @@ from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.lease import DEFAULT_SCRATCH
 from idnc_net.testbed.payload import Payload, sizes
 from idnc_net.testbed.results import Result, TraceSummary
+from idnc_net.testbed.rollout import Rollout
 from idnc_net.testbed.scenario import SENDER, Scenario, as_document, flag_value
 from idnc_net.testbed.system import HarnessError, require, run_tool
 from idnc_net.testbed.tool import IdncNet, Job, Tool
@@ -84,6 +85,7 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
     injector = Injector(scenario.faults, lan, hosts)
     verdict = Verdict(job, tool, hosts, payload)
 
+    rollout = Rollout(job, hosts) if scenario.data.versions else None
     _prepare_outputs(job, hosts, payload)
     local_copy = payload.time_local_copy(lan.folder / "copy") if len(payload.spans) > 1 else None
     run_tool("sync", "--file-system", str(lan.folder))  # or the run would pay for these writes
@@ -93,7 +95,7 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
 
     cpu_before, sent_before, own_cpu = hosts.cpu_seconds(), lan.bytes_sent(), time.process_time()
     started = hosts.start(SENDER).started
-    seconds = _watch(hosts, injector, tcp, started, scenario.time_limit)
+    seconds = _watch(hosts, injector, tcp, rollout, started, scenario.time_limit)
     own_cpu = time.process_time() - own_cpu
     sent = {host: count - sent_before[host] for host, count in lan.bytes_sent().items()}
     tcp_share = tcp.share() if tcp else None
@@ -108,6 +110,9 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
     if capture and options.pcap:
         pcap_drops = capture.finish(options.pcap, first=options.number == 1)
     receivers = [verdict.judge_receiver(host, readings) for host in hosts.receivers]
+    rolled_out = rollout.result() if rollout else None
+    for host in rolled_out.went_back if rolled_out else ():
+        verdict.problems.append(f"{host} went back to an older version")
     return Result(
         tool=tool.name,
         ok=not verdict.problems,
@@ -129,6 +134,7 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
         scenario=as_document(scenario),
         trace=_collect_traces(job, options) if job.traced else None,
         pcap_drops=pcap_drops,
+        rollout=rolled_out,
     )
 
 
@@ -162,7 +168,12 @@ def _prepare_outputs(job: Job, hosts: Hosts, payload: Payload) -> None:
 
 
 def _watch(
-    hosts: Hosts, injector: Injector, tcp: CrossTraffic | None, started: float, time_limit: float
+    hosts: Hosts,
+    injector: Injector,
+    tcp: CrossTraffic | None,
+    rollout: Rollout | None,
+    started: float,
+    time_limit: float,
 ) -> float:
     """Apply the faults until the sender has ended for good, and return how long that took."""
     turns = itertools.cycle(hosts.receivers)
@@ -181,5 +192,7 @@ def _watch(
         if tcp and hosts.sender.last("started"):
             tcp.start_counting()
         injector.apply_due(now)
+        if rollout:
+            rollout.tend(now)
         hosts.sender.sleep(min(TICK, injector.timeline.next_time() - now))
     return (hosts.sender.ended or time.monotonic()) - started

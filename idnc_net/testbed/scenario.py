@@ -70,6 +70,9 @@ class Data:
     # A file or folder to send instead of noise, and a folder whose contents receivers start with.
     path: str = ""
     previous: str = ""
+    # With versions, the sender watches the data, which changes that often, so many seconds apart.
+    versions: int = 0
+    every: float = 2.0
 
 
 @dataclass(frozen=True)

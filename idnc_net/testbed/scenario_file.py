@@ -52,6 +52,8 @@ SECTIONS: Mapping[str, Checks] = {
         "files": values.whole(1, 1_000_000),
         "path": values.text,
         "previous": values.text,
+        "versions": values.whole(0, 100_000),
+        "every": values.period,
     },
     "network": {
         **_LINK,
@@ -204,6 +206,8 @@ def _scenario(document: Table) -> Scenario:
     )
     if data.get("path") and (clash := data.keys() & {"size", "files"}):
         raise UsageError(f"data.{min(clash)}: does not go with data.path, which is sent as it is")
+    if data.get("versions") and data.get("files", 1) < 2:
+        raise UsageError("data.versions: needs a folder of noise, so set data.files to 2 or more")
     receivers = _receivers(document["receivers"])
     return Scenario(
         data=Data(**data),

@@ -38,6 +38,11 @@ class Job:
         paths = (self.lan.folder / f"{host}.{life}.trace" for life in itertools.count())
         return list(itertools.takewhile(Path.exists, paths))
 
+    @property
+    def hook(self) -> Path:
+        """With `data.versions`, a receiver must run this with the path of each new copy."""
+        return self.lan.folder / "hook"
+
     def output(self, host: str) -> Path:
         return self.lan.folder / "received" / host
 
@@ -69,8 +74,9 @@ class IdncNet(Tool):
 
     def sender_command(self, job: Job) -> list[str]:
         sender = job.scenario.sender
-        command = [*_command("send", job, sender.key), str(job.source)]
-        if "--one-way" not in sender.args:
+        watch = ["--watch"] if job.scenario.data.versions else []
+        command = [*_command("send", job, sender.key), *watch, str(job.source)]
+        if "--one-way" not in sender.args and not watch:
             command += ["--receivers", str(len(job.waiting))]
         return [*command, *job.new_trace(SENDER), *sender.flags]
 
@@ -78,6 +84,8 @@ class IdncNet(Tool):
         key = job.scenario.sender.key if receiver.key is None else receiver.key
         command = [*_command("recv", job, key), "--output", str(job.output(host)), "--name", host]
         command += [*job.new_trace(host), *(f"--only={glob}" for glob in receiver.only)]
+        if job.scenario.data.versions:
+            command += ["--on-complete", str(job.hook)]
         if receiver.loss_trace:
             command.append(f"--loss-trace={receiver.loss_trace.replace('{host}', host)}")
         return [*command, *receiver.args, *_own_seed(job, host, receiver)]

@@ -45,9 +45,14 @@ class Verdict:
         only = self._hosts.receivers[host].only
         difference = self._payload.difference(self._job.output(host), only)
         last = next(iter(self._hosts.current([host])), None)
-        if last and (code := readings.exit_codes[host]):
+        # A fleet goes on without a host that the scenario has killed for good.
+        gone = self._job.scenario.data.versions and any(
+            (fault.action, fault.host, fault.duration) == ("kill", host, None)
+            for fault in self._job.scenario.faults
+        )
+        if last and (code := readings.exit_codes[host]) and not gone:
             self.problems.append(f"{host} exited {code}: {last.last_words()}")
-        if difference:
+        if difference and not gone:
             self.problems.append(f"{host}: {difference}")
         finished = last and self._tool.finished_at(last)
         completed = (last and last.last("completed")) or {}
