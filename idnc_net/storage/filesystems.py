@@ -5,6 +5,8 @@ import os
 from contextlib import suppress
 
 _libc = ctypes.CDLL(None, use_errno=True)
+# On a 32-bit host, the second fails for a large file system. musl has only that name.
+_fstatfs = getattr(_libc, "fstatfs64", None) or _libc.fstatfs
 # From linux/magic.h. These have lasting inode numbers and exact times.
 _EXT, _XFS, _TMPFS = 0xEF53, 0x58465342, 0x01021994
 _NATIVE = {
@@ -22,7 +24,7 @@ _NFS_AND_SMB = {0x6969, 0x517B, 0xFF534D42, 0xFE534D42}
 
 def _magic(descriptor: int) -> int:
     status = (ctypes.c_ulong * 32)()  # more than any struct statfs, whose first field is the type
-    return 0 if _libc.fstatfs(descriptor, status) else status[0] & 0xFFFFFFFF
+    return 0 if _fstatfs(descriptor, status) else status[0] & 0xFFFFFFFF
 
 
 def is_native(descriptor: int) -> bool:
