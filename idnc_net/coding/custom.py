@@ -24,6 +24,10 @@ MAX_IDLE_PICKS = 1000
 _MAX_FILE_BYTES = 16 << 20
 
 
+class PolicyError(ValueError):
+    """A user's policy has failed. The message is one line."""
+
+
 def _describe(error: BaseException, own_file: str | None) -> str:
     """One line, with the place: the innermost in the policy's own file, if it passed there."""
     frames = [
@@ -64,9 +68,9 @@ class CustomPolicy:
         except (Exception, SystemExit) as error:
             hint = "; is it on PYTHONPATH?" if isinstance(error, ModuleNotFoundError) else ""
             cause = _describe(error, self._file)
-            raise ValueError(f"cannot load policy {name!r}: {cause}{hint}") from error
+            raise PolicyError(f"cannot load policy {name!r}: {cause}{hint}") from error
         if not callable(policy):
-            raise ValueError(f"policy {name!r} is not a function")
+            raise PolicyError(f"policy {name!r} is not a function")
 
         def beside(word: str) -> Any:
             owners = getattr(policy, "__self__", policy), module
@@ -81,7 +85,7 @@ class CustomPolicy:
             return call(state.copy())  # the copy lets a policy scribble
         except (Exception, SystemExit) as error:
             cause = _describe(error, self._file)
-            raise ValueError(f"policy {self._name!r} raised {cause}") from error
+            raise PolicyError(f"policy {self._name!r} raised {cause}") from error
 
     def new_generation(self, state: State) -> None:
         if self._hook:
@@ -97,7 +101,7 @@ class CustomPolicy:
         columns = state.matrix.shape[1]
         items = self._guarded(self._answer, state)
         if items is None or not all(_is_column(item, columns) for item in items):
-            raise ValueError(
+            raise PolicyError(
                 f"policy {self._name!r} must return one or more packet numbers "
                 f"from 0 to {columns - 1}, or [] to idle"
             )
@@ -116,13 +120,13 @@ class CustomPolicy:
         missing = (cells != HAS).sum(axis=1) - flying
         may_serve = (flying > 0) & (missing == (cells == WANTS).any(axis=1))
         if packets and not may_serve.any():
-            raise ValueError(
+            raise PolicyError(
                 f"policy {self._name!r} picked packets {packets}, "
                 "whose XOR gives no receiver a packet that it wants"
             )
         self._idle_picks += bool((state.matrix == WANTS).any())
         if self._idle_picks >= MAX_IDLE_PICKS:
-            raise ValueError(
+            raise PolicyError(
                 f"policy {self._name!r} served no want {MAX_IDLE_PICKS} times in a row"
             )
 

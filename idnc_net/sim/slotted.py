@@ -25,7 +25,7 @@ _MAX_FRUITLESS_SLOTS = 100_000
 class Outcome(NamedTuple):
     completion_delay: int  # slots until every want is met
     decoding_delay: float  # receptions that met no want while one remained, per receiver
-    transmissions: int  # fewer than the slots if the sender sat idle
+    transmissions: int  # idle slots have none, and a sender that is yet to hear may send more
     waits: Numbers  # for each wanted packet that was lost: slots from then until its decoding
 
     @property
@@ -59,7 +59,7 @@ def run_frames(
         if trace:
             trace.uncoded_phase(index, frame)
         if policy == "rnc":
-            yield recover_by_rnc(frame, trace)
+            yield recover_by_rnc(frame, model.report_every, trace)
         else:
             scheduler = own or make_scheduler(policy, norm=norm, seed=frame.policy_seed)
             yield recover(frame, scheduler, model, trace)
@@ -102,7 +102,7 @@ def recover(
     lost, decoded_in = truth.matrix == WANTS, np.zeros(truth.matrix.shape, np.int64)
     acks: deque[tuple[int, NDArray[np.int8], Cells]] = deque()
     slot = transmissions = wasted = unreported = fruitful_slot = 0
-    while (waiting := (truth.matrix == WANTS).any(axis=1)).any():
+    while (waiting := (truth.matrix == WANTS).any(axis=1)).any() or unreported:
         slot += 1
         packets, targets = sender.transmit(slot)
         if packets:
@@ -126,7 +126,8 @@ def recover(
             if trace:
                 trace.reports(slot, *acks[0])
             sender.acknowledge(*acks.popleft())
-    return Outcome(slot, wasted / len(truth.matrix), transmissions, _waits(lost, decoded_in))
+    waits = _waits(lost, decoded_in)
+    return Outcome(fruitful_slot, wasted / len(truth.matrix), transmissions, waits)
 
 
 def _check_progress(fruitless_slots: int) -> None:
@@ -147,12 +148,14 @@ def rnc_needs(state: State) -> Numbers:
     return needs
 
 
-def recover_by_rnc(frame: Frame, trace: SlotTrace | None = None) -> Outcome:
+def recover_by_rnc(frame: Frame, report_every: int = 1, trace: SlotTrace | None = None) -> Outcome:
     matrix, needs = frame.state.matrix, rnc_needs(frame.state)
     wasted = float(np.maximum(needs - 1, 0).mean())
     decoded_in = np.zeros(matrix.shape, np.int64)
-    slot = 0
+    slot = round_end = 0
     while (waiting := needs > 0).any():
+        if slot == round_end:  # rounds change only whom the sender takes to be waiting
+            targets, round_end = waiting, slot + min(report_every, int(needs.max()))
         slot += 1
         received = next(frame.receptions)
         needs -= received
@@ -160,5 +163,5 @@ def recover_by_rnc(frame: Frame, trace: SlotTrace | None = None) -> Outcome:
         decoded_in[solved] = slot
         if trace:
             receivers, columns = solved.nonzero()
-            trace.repair(slot, None, waiting, received, (receivers, columns))
+            trace.repair(slot, None, targets, received, (receivers, columns))
     return Outcome(slot, wasted, slot, _waits(matrix == WANTS, decoded_in))

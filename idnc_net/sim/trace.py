@@ -73,7 +73,13 @@ class SlotTrace:
         packet: dict[str, Field] = {"seq": self._seq, "kind": kind, "blocks": blocks}
         names = [_name(row) for row in np.flatnonzero(targets).tolist()]
         self._write(
-            _SENDER, "sent", **packet, repair=repair, targets=names, generation=self._generation
+            _SENDER,
+            "sent",
+            **packet,
+            repair=repair,
+            targets=names,
+            generation=self._generation,
+            catalog=False,
         )
         for row, heard in enumerate(received.tolist()):
             if heard:
