@@ -97,6 +97,7 @@ class OneWaySender:
 
     def poll_transmit(self, now: float) -> list[Burst]:
         before = self._packets
+        self._status = replace(self._status, age=now - self._began)
         if not self.summary:
             try:
                 self._advance(now)
