@@ -43,7 +43,7 @@ class _Encoder:
         self._offset = seeds.offset(total, self._groups)
         # Each turn has one packet of every group. In a fixed order, a filter that drops every
         # tenth packet would strike the same groups each time.
-        turns = np.arange(total).reshape(-1, self._groups)
+        turns = np.arange(total, dtype=np.int64).reshape(-1, self._groups)
         self._unmade = np.random.default_rng(random.getrandbits(64)).permuted(turns, axis=1).ravel()
         self._ready = np.empty((0, _INDEX.stop + blocks.shape[1]), np.uint8)
 
