@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import os
 import sys
 from collections import Counter
 from contextlib import AsyncExitStack, aclosing
@@ -12,6 +13,7 @@ from idnc_net.cli import flags
 from idnc_net.cli.common import EXIT_FAILED, EXIT_OK, Parser, argument, run_command
 from idnc_net.cli.hook import Hook
 from idnc_net.cli.output import print_json, reporting
+from idnc_net.cli.processes import reap_orphans
 from idnc_net.cli.service import notify, serve
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.options import ReceiveOptions, check_range, expand_home
@@ -88,8 +90,8 @@ async def _receive(arguments: argparse.Namespace) -> int:
             counts[event.kind] += 1
             if isinstance(event, idnc_net.Started) and event.size is not None:
                 resumable.add(event.session)
-            elif isinstance(event, idnc_net.Completed | idnc_net.Failed):
-                resumable.discard(event.session)
+            elif isinstance(event, idnc_net.Completed | idnc_net.Failed | idnc_net.Notice):
+                resumable.discard(event.session or "")
             emit(event)
 
         def summarise() -> None:
@@ -101,22 +103,27 @@ async def _receive(arguments: argparse.Namespace) -> int:
         hook = None
         if arguments.on_complete is not None:
             timeout = arguments.hook_timeout or _HOOK_TIMEOUT
-            hook = Hook(arguments.on_complete, timeout, emit, receiver.report_hook)
-            receiver.expect_hooks()
+            hook = Hook(arguments.on_complete, timeout, emit, receiver)
+        if os.getpid() == 1:
+            stack.callback(asyncio.create_task(reap_orphans()).cancel)
+        listening = await stack.enter_async_context(AsyncExitStack())
+        await listening.enter_async_context(receiver)
+        if hook:  # it is closed first, so that senders hear what became of it
             await stack.enter_async_context(aclosing(hook))
-        async with receiver:
-            notify("READY=1")
-            try:
-                async for transfer in receiver:
-                    if hook:
-                        hook.submit(transfer)
-            except TransferError:
-                return EXIT_FAILED  # its Failed event has said why
-            except asyncio.CancelledError:
-                if resumable and arguments.to != "-":
-                    advice = "interrupted; running it again resumes, with what has arrived"
-                    emit(idnc_net.Notice("interrupted", advice))
-                raise
+            hook.resume()
+        notify("READY=1")
+        try:
+            async for transfer in receiver:
+                if hook:
+                    hook.submit(transfer)
+        except TransferError:
+            return EXIT_FAILED  # its Failed event has said why
+        except asyncio.CancelledError:
+            if resumable and arguments.to != "-":
+                advice = "interrupted; running it again resumes, with what has arrived"
+                emit(idnc_net.Notice("interrupted", advice))
+            raise
+        await listening.aclose()  # a hook may wait for a pipe's reader to end
         if hook:
             await hook.drain()
     return EXIT_OK

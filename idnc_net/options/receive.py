@@ -21,6 +21,9 @@ from idnc_net.options.common import (
 if TYPE_CHECKING:
     from idnc_net.keys.signing import Trust
 
+# Each comparison is a join that every other receiver of the group hears answered.
+_MIN_RECHECK = 0.5
+
 
 def _endpoint(text: str) -> tuple[str, int | None]:
     """From HOST, HOST:PORT, an IPv6 address, or [ADDRESS]:PORT."""
@@ -69,6 +72,7 @@ class ReceiveOptions(CommonOptions):
         check_range("loss", self.loss, 0, 1)
         check_range("ack-loss", self.ack_loss, 0, 1)
         check_range("socket-buffer", self.socket_buffer, 64e3, 1e9)
+        check_range("recheck", self.recheck, _MIN_RECHECK)
         check_range("side-store", self.side_store, 0)
         check_range("loss-burst", self.loss_burst, 1)
         if self.loss_burst is not None and 0 < self.loss < 1:  # bursts need gaps between them
@@ -80,6 +84,9 @@ class ReceiveOptions(CommonOptions):
         if self.to is not None:
             why = "it applies to the files in an output folder"
             refuse_with("--to", why, archive=self.archive, delete=self.delete)
+        if self.recheck is not None:
+            why = "such a receiver ends after one transfer"
+            refuse_with("--recheck", why, once=self.once, to=self.to, image=self.image)
         if self.sender_endpoint and self.one_way:
             refuse_with("--one-way", "such a receiver transmits nothing", sender=self.sender)
         for path in self.reuse_paths:

@@ -29,6 +29,7 @@ from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address
 from idnc_net.protocol.wire.messages import Offer
+from idnc_net.receiving.owed_hooks import OwedHooks
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
@@ -72,6 +73,7 @@ class Receiver:
         self._once = options.once or options.to is not None
         self._completed: deque[Completed] = deque()
         self._any_completed = self._hooked = False
+        self._owed: OwedHooks | None = None
         self._failure = ""
         self._warnings: list[Notice] = []
         self._changed = asyncio.Event()
@@ -84,17 +86,26 @@ class Receiver:
         """How many were malformed, foreign or not authentic."""
         return self._machine.ignored if self._machine else 0
 
-    def expect_hooks(self) -> None:
+    def expect_hooks(self, owed: OwedHooks | None = None) -> None:
         """Call before `async with`, and then `report_hook` for every completed transfer."""
-        self._hooked = True
+        self._hooked, self._owed = True, owed
+
+    async def confirmed(self, transfer: Completed) -> None:
+        """Wait until a transfer's sender has heard of the copy, for two seconds at most."""
+        machine, session = self._machine, bytes.fromhex(transfer.session)
+        if isinstance(machine, ReceiverMachine):
+            while machine.awaits_confirmation(session, time.monotonic()):
+                await asyncio.sleep(_POLL_PERIOD)
 
     def report_hook(self, transfer: Completed, error: str | None) -> None:
         """Tell a transfer's sender, if it is still there, how its hook ended."""
         if isinstance(self._machine, ReceiverMachine):
             self._machine.report_hook(bytes.fromhex(transfer.session), error or "")
+            self._alarm.ring()
 
     async def __aenter__(self) -> Self:
-        options, alarm = self._options, Alarm()
+        options = self._options
+        alarm = self._alarm = Alarm()
         address = options.address, options.port, options.interfaces, options.source_address
         with ExitStack() as resources:
             listeners = Listeners(
@@ -145,7 +156,10 @@ class Receiver:
             trusted=bool(sealer or trust),
         )
         resources.enter_context(closing(destination))
-        self._warnings = destination.warnings
+        self._warnings, ledger = destination.warnings, destination.ledger([])
+        if self._owed and ledger:
+            settings = options.name, options.group, options.port, destination.place, *only
+            self._owed.load(ledger[0], settings)
 
         def open_store(offer: Offer, *, dry_run: bool = False) -> DiskStore:
             if len(self._completed) >= _MAX_UNCOLLECTED:
@@ -167,7 +181,6 @@ class Receiver:
             from idnc_net.protocol.one_way.receiver import OneWayReceiver
             from idnc_net.storage.sink.stripe_spool import StripeSpool
 
-            ledger = destination.ledger([])
             return OneWayReceiver(
                 open_store,
                 partial(StripeSpool, ledger[0] if ledger else None),

@@ -25,6 +25,3 @@ class PacketSpool(ABC):
 
     @abstractmethod
     def close(self, keep: bool) -> None: ...
-
-
-Spool = PacketSpool

@@ -60,6 +60,8 @@ class _Known:
     ignored_until: float = -inf
     settled: bool = False  # it was completed or superseded, and its sender needs no second word
     completed: bool = False
+    standing: bool = False  # its sender stays up, and its copy can be compared again
+    hook_failed: bool = False
     roster: int | None = None  # it is ignored only while its sender has this list of hosts
 
 
@@ -110,6 +112,13 @@ class Admission:
         """Its sender has ended."""
         self._known.pop(transfer, None)
 
+    def note_hook(self, transfer: bytes, *, failed: bool) -> None:
+        """A standing sender that has heard of a failure is joined again, to hear of the cure."""
+        if known := self._known.get(transfer):
+            if known.standing and known.hook_failed and not failed:
+                known.ignored_until = -inf
+            known.hook_failed = failed
+
     def wants(self, transfer: bytes, beacon: Beacon, now: float) -> bool:
         """Whether to join a transfer that has been heard."""
         if self.finished or self._closed or self.ignores(transfer, now, beacon.roster):
@@ -127,9 +136,8 @@ class Admission:
         sender, began = arrival.origin[0], arrival.time - (beacon.age or 0.0)
         start = Start(began + self._policy.time_asleep(), beacon.serial)
         known = _refresh(self._known, transfer, self._known.get(transfer) or _Known(start))
-        follower = Follower(
-            transfer, beacon, sender, known.start, self._emit, now, quiet=known.completed
-        )
+        quiet = known.completed and not known.hook_failed
+        follower = Follower(transfer, beacon, sender, known.start, self._emit, now, quiet=quiet)
         self._followers.append(follower)
         _log.debug("joining %s from %s, which has %s", follower, sender, known.start)
         return follower
@@ -277,7 +285,8 @@ class Admission:
             known.settled = known.completed = True
             committed = self._committed.get(follower.offer.key)
             known.ignored_until = inf
-            if committed and standing and follower.completed and follower.offer.end is not None:
+            known.standing = standing and follower.completed and follower.offer.end is not None
+            if committed and known.standing:
                 known.ignored_until = committed.compared_at + self._policy.recheck
         elif follower.superseded:
             known.settled = True

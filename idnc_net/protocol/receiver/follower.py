@@ -230,7 +230,7 @@ class Follower:
     def supersede(self, end: End, *, tell: bool = True) -> None:
         if self._finish(end, _SUPERSEDED) and tell and (self.announced or not self.quiet):
             message = f"{self.offer.name} from {self.sender} was superseded by a newer version"
-            self._emit(Notice("superseded", message))
+            self._emit(Notice("superseded", message, self.transfer.hex()))
 
     def leave(self) -> None:
         """Another session of the transfer takes over, or it is not for this receiver."""

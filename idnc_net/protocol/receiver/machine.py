@@ -77,7 +77,7 @@ class ReceiverMachine(ReceivingEndpoint):
 
     @property
     def owes_word(self) -> bool:
-        return any(each.follower.phase == Phase.DONE for each in self._sessions.values())
+        return any(each.owes_word for each in self._sessions.values())
 
     @property
     def gap(self) -> float:
@@ -100,6 +100,7 @@ class ReceiverMachine(ReceivingEndpoint):
         """How the hook of a completed transfer ended. Its sender is told, if it is still there."""
         if (reception := self._reception_of(transfer)) and reception.hook_error is None:
             reception.report_hook(error)
+        self._admission.note_hook(transfer, failed=bool(error))
 
     def handle_batch(self, batch: Batch, now: float) -> None:
         super().handle_batch(batch, now)

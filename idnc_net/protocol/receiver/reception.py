@@ -80,6 +80,11 @@ class Reception:
         return self._feedback.welcomed
 
     @property
+    def owes_word(self) -> bool:
+        confirmed = self.hook_error is None and self._confirm_by == -inf
+        return self.follower.phase == Phase.DONE and not confirmed
+
+    @property
     def gap(self) -> float:
         """The least time between two reads. With every block here, no news is urgent."""
         return max(self._feedback.gap, REPORT_PERIOD * (self._acks.phase == Phase.FINISHING))
