@@ -1,6 +1,6 @@
 """Gives a feed's machine a turn after each read, and at its deadline.
 
-Transfers let packets gather, to save wake-ups. A feed cannot, so each turn must be cheap instead:
+Transfers let packets gather, to save wake-ups. A feed seldom can, so each turn must be cheap:
 it runs straight from the event loop's callback, without a task.
 """
 
@@ -26,6 +26,7 @@ class Pump:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._watched: dict[socket.socket, Read] = {}
+        self._napping = False
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self, step: Callable[[], None], deadline: Callable[[], float]) -> None:
@@ -49,12 +50,21 @@ class Pump:
     def watch(self, sockets: Iterable[socket.socket], read: Read) -> None:
         for sock in sockets:
             self._watched[sock] = read
-            self._loop.add_reader(sock.fileno(), self.turn, read, sock)
+            if not self._napping:
+                self._loop.add_reader(sock.fileno(), self.turn, read, sock)
 
     def unwatch(self, sockets: Iterable[socket.socket]) -> None:
         for sock in sockets:
             if self._watched.pop(sock, None):
                 self._loop.remove_reader(sock.fileno())
+
+    def nap(self, napping: bool) -> None:
+        """Meanwhile the sockets are read only at the deadlines."""
+        if napping != self._napping:
+            self._napping, watched = napping, list(self._watched.items())
+            for sock, read in watched:
+                self.unwatch([sock])
+                self.watch([sock], read)
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(asyncio.create_task(work))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
+from math import inf
 from random import SystemRandom
 from typing import Self
 
@@ -34,7 +35,8 @@ class Subscriber:
         self._options = options
         self._pump, self._reader, self._resources = Pump(), Reader(), ExitStack()
         self._output: local.UdpOutput | None = None
-        self._writing = False
+        self._writing = self._behind = False
+        self._nap_ends = inf
 
     async def __aenter__(self) -> Self:
         options, pump = self._options, self._pump
@@ -94,10 +96,12 @@ class Subscriber:
                 self._pump.check()
 
     def _read(self, sock: socket.socket) -> None:
-        self._machine.handle_batch(self._reader.read(sock, 0), time.monotonic())
+        batch = self._reader.read(sock, 0)
+        self._behind = self._behind or batch.full
+        self._machine.handle_batch(batch, time.monotonic())
 
     def _deadline(self) -> float:
-        return min(self._machine.deadline(), self._listeners.deadline)
+        return min(self._machine.deadline(), self._listeners.deadline, self._nap_ends)
 
     def _step(self) -> None:
         listeners, machine = self._listeners, self._machine
@@ -106,6 +110,9 @@ class Subscriber:
             listeners.tend(machine.heard_at, time.monotonic())
             self._pump.watch(listeners.sockets(), self._read)
         self._respond()
+        nap, self._behind = 0 if self._behind else machine.leeway, False
+        self._nap_ends = time.monotonic() + nap if nap else inf
+        self._pump.nap(nap > 0)
 
     def _respond(self) -> None:
         machine, now = self._machine, time.monotonic()

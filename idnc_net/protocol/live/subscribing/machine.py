@@ -44,6 +44,8 @@ _YOUNG = 1.0
 _MOST_CANDIDATES, _REMEMBERED = 4, 64
 # If this many beacons tell of new blocks, and none of those arrives, it is not by chance.
 _DEAF_AFTER = 20
+# A nap adds half its length to a repaired message's delay, and saves most wake-ups on a lossy link.
+_NAP_SHARE, _LONGEST_NAP = 0.06, 0.008
 # Nothing answers a receiver's last report.
 _LAST_REPORTS = 3
 
@@ -134,6 +136,14 @@ class FeedReceiver:
                 self.heard_at = self.heard_at or now
         else:
             raise Malformed("not for this receiver")
+
+    @property
+    def leeway(self) -> float:
+        """How long packets may gather unread. Behind a hole, only its repair changes anything."""
+        current = self._current
+        if not (current and current.window.holes and self._policy.ordered):
+            return 0
+        return min(current.beacon.latency * _NAP_SHARE, _LONGEST_NAP)
 
     def handle_undelivered(self, problem: str, now: float) -> None:
         """The message that was last taken could not be passed on."""

@@ -30,6 +30,8 @@ SILENT_AFTER = 2.0
 _LEAST_WAIT = 0.01
 # A message that reached the host in time counts as in time if this process sees it so much later.
 _STALL_GRACE = 0.25
+# For a packet that seems slower than the quickest by this much, the kernel is asked when it came.
+_HELD_UP = 0.002
 # A hole that has used this share of its time is reported twice as often.
 _URGENT = 0.6
 
@@ -100,7 +102,7 @@ class Subscription:
     ) -> None:
         sent = packets.unpack_stamp(packet.body, now - self.clock.lag)
         arrived, body = now, packet.body[STAMP_SIZE:]
-        if now - sent - self.clock.lag > self.beacon.period / 4:  # held up: in a queue, or here?
+        if now - sent - self.clock.lag > _HELD_UP:
             arrived = arrival().time
         self._note(packet.seq, sent, arrived, now)
         cutoff = self.cutoff(max(arrived, now - _STALL_GRACE))
