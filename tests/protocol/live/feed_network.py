@@ -39,13 +39,19 @@ class Link:
     rate: float = inf
     queue: float = 0.02
     mtu: int = 9000
+    burst: float = 0.0  # the mean length of a run of losses, if they are not independent
     free_at: float = 0.0
+    dropping: bool = False
 
     def arrivals(self, size, now, random):
         if size + 28 > self.mtu or self.free_at - now > self.queue:
             return []
         self.free_at = max(self.free_at, now) + 8 * (size + FRAMING) / self.rate
-        copies = (random.random() >= self.loss) * (1 + (random.random() < self.duplicates))
+        chance = self.loss
+        if self.burst:
+            chance = 1 - 1 / self.burst if self.dropping else chance / (1 - chance) / self.burst
+        self.dropping = random.random() < chance
+        copies = (not self.dropping) * (1 + (random.random() < self.duplicates))
         return [self.free_at + self.delay + self.jitter * random.random() for _ in range(copies)]
 
 

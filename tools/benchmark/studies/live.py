@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from math import inf
 from random import Random
 
 from benchmark.studies import Trial
@@ -25,8 +26,14 @@ from idnc_net.testbed.scenario import SENDER, Receiver
 _LOCAL = ("127.0.0.1", 5000)
 _URL = "udp://127.0.0.1:5000"
 _SIZE, _RATE, _SECONDS = 1316, 475, 15
-# The rates that are tried for one receiver, for this long each, until it misses one in a thousand.
-_HIGH_RATES, _HIGH_SECONDS, _CARRIED = (5000, 10_000, 20_000, 30_000, 40_000, 60_000), 2, 0.001
+# The rates that are tried for one receiver, for this long each, until it misses one in a thousand,
+# or its 99th percentile of delay passes these many ms.
+_HIGH_RATES, _HIGH_SECONDS, _CARRIED = (
+    (5000, 7500, 10_000, 15_000, 20_000, 30_000, 40_000),
+    2,
+    0.001,
+)
+_IN_TIME = 125
 _HEAD, _TIMESPEC = struct.Struct("Iq"), struct.Struct("ll")
 _FILLER = Random(0).randbytes(_SIZE - _HEAD.size)
 _WARM_UP = (1 << 32) - 1  # the number of each datagram that is not measured
@@ -83,16 +90,16 @@ class _Result:
     sender_cpu: float  # shares of a core
     receiver_cpu: float
 
-    def line(self, receivers: str, program: str) -> dict[str, str]:
-        def delay(share: float) -> str:
-            return f"{self.delays[int(len(self.delays) * share)]:.1f} ms" if self.delays else "-"
+    def delay(self, share: float) -> float:
+        return self.delays[int(len(self.delays) * share)] if self.delays else inf
 
+    def line(self, receivers: str, program: str) -> dict[str, str]:
         return {
             "receivers": receivers,
             "program": program,
             "Mbit/s": f"{self.rate * _SIZE * 8e-6:.0f}",
-            "median": delay(0.5),
-            "p99": delay(0.99),
+            "median": f"{self.delay(0.5):.1f} ms",
+            "p99": f"{self.delay(0.99):.1f} ms",
             "missing": f"{self.missing:.3%}",
             "air": f"{self.air:.2f}",
             "feedback": f"{self.feedback:.1%}",
@@ -202,7 +209,7 @@ def highest_rates(scale: float) -> list[dict[str, str]]:
             feed, carried = _Feed(resources, lan, _OURS), []
             for rate in _HIGH_RATES:
                 result = feed.measure(rate, _HIGH_SECONDS * scale)
-                if result.missing > _CARRIED:
+                if result.missing > _CARRIED or result.delay(0.99) > _IN_TIME:
                     break
                 carried = [result.line(label, "idnc-net, at its highest rate")]
             lines += carried

@@ -16,8 +16,8 @@ _log = logging.getLogger(__name__)
 
 # Bounds the table. With this many, each may report only twice a second.
 MAX_AUDIENCE = 2048
-# In a full table, one that has been silent this long makes way.
-_REPLACEABLE_AFTER = 2.0
+# One that has been silent this long is not counted, and in a full table it makes way.
+_ABSENT_AFTER = 3.0
 # The round trip is the least of the last few samples, since a busy host delays some. The path's
 # own, without queues, is the least of many.
 _RECENT_SAMPLES, _PATH_SAMPLES = 4, 64
@@ -123,7 +123,7 @@ class Audience:
 
     def review(self, now: float) -> None:
         """Forget the silent, and say what ails the others. Call it now and then."""
-        patience = _REPLACEABLE_AFTER if len(self.peers) >= MAX_AUDIENCE else self._timeout
+        patience = _ABSENT_AFTER if len(self.peers) >= MAX_AUDIENCE else self._timeout
         for who, peer in list(self.peers.items()):
             if now - peer.heard_at > patience:
                 _log.debug("forgetting %r, which has %s", peer.label, "left" * peer.left or "died")
@@ -131,17 +131,19 @@ class Audience:
                 self.newcomers.pop(who, None)
                 if not peer.left:
                     self._events.waiting.append(Notice("silent", f"{peer.label} has gone silent"))
-            elif peer.breaker.link_full and not peer.left:
+        for peer in self.present(now):
+            if peer.breaker.link_full:
                 message = (
                     f"{peer.label} loses {peer.loss:.0%} of the feed and repairs do not help, so "
                     "they are paused: its link is probably too slow for the feed"
                 )
                 self._events.notify("link_full", message, now)
-            elif peer.measured and not peer.left:
+            elif peer.measured:
                 self._events.judge_latency(self._latency, peer.path_round_trip, peer.label, now)
 
-    def present(self) -> list[FeedPeer]:
-        return [peer for peer in self.peers.values() if not peer.left]
+    def present(self, now: float) -> list[FeedPeer]:
+        heard = (peer for peer in self.peers.values() if now - peer.heard_at < _ABSENT_AFTER)
+        return [peer for peer in heard if not peer.left]
 
     def worst(self) -> tuple[FeedReceiverStatus, ...]:
         def missing(peer: FeedPeer) -> tuple[int, float]:

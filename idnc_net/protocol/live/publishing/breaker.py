@@ -6,8 +6,9 @@ On a noisy link it then misses far more, and repairs go on. On a full link it mi
 because each repair had only pushed another packet out, and they stay off for a while.
 """
 
-import enum
 import logging
+from collections import deque
+from collections.abc import Collection
 from math import inf
 
 from idnc_net.protocol.live.packets import BlockCounts
@@ -21,47 +22,44 @@ _BAD_SHARE, _BAD_SAMPLES = 0.02, 3
 # Repairs are worth their air if they save at least a third of the losses.
 _WORTHWHILE = 2 / 3
 # A trial costs a noisy link half a second of repairs, so it is rare.
-_NOISY_SECONDS, _FULL_SECONDS = 60.0, 10.0
+_NOISY_SECONDS, _FULL_SECONDS = 30.0, 10.0
 
 
-class _Mode(enum.Enum):
-    REPAIRING = enum.auto()
-    TRIAL = enum.auto()
-    FULL = enum.auto()
+def _mean(shares: Collection[float]) -> float:
+    return sum(shares) / len(shares)
 
 
 class Breaker:
     def __init__(self) -> None:
-        self._mode = _Mode.REPAIRING
-        self._until = -inf  # REPAIRING: no trial before this. FULL: no repair.
+        self.allows_repairs = True
+        self._until = -inf  # no change before this time, unless the samples call for one
         self._sampled_at, self._counts = -inf, BlockCounts()
-        self._bad_samples = 0
-        self._missing = 0.0  # the share that it missed in the last sample before the present mode
-
-    @property
-    def allows_repairs(self) -> bool:
-        return self._mode is _Mode.REPAIRING
+        self._missing: deque[float] = deque(maxlen=_BAD_SAMPLES)  # shares, with repairs
+        self._losses: list[float] = []  # and in this pause
 
     @property
     def link_full(self) -> bool:
-        return self._mode is _Mode.FULL
+        return len(self._losses) > 1
 
     def observe(self, counts: BlockCounts, now: float) -> None:
         expected, missed, given_up = (a - b for a, b in zip(counts, self._counts, strict=True))
         if now - self._sampled_at < _SAMPLE_SECONDS or expected < _SAMPLE_BLOCKS:
             return
         self._sampled_at, self._counts = now, counts
-        loss, missing, before = missed / expected, given_up / expected, self._mode
-        if self._mode is _Mode.REPAIRING:
-            self._bad_samples = self._bad_samples + 1 if missing > _BAD_SHARE else 0
-            if self._bad_samples >= _BAD_SAMPLES and now >= self._until:
-                self._mode, self._missing = _Mode.TRIAL, missing
-        elif self._mode is _Mode.TRIAL:
-            if self._missing < _WORTHWHILE * loss:
-                self._mode, self._until = _Mode.REPAIRING, now + _NOISY_SECONDS
-            else:
-                self._mode, self._until, self._missing = _Mode.FULL, now + _FULL_SECONDS, loss
-        elif now >= self._until or loss < self._missing / 2:
-            self._mode, self._until, self._bad_samples = _Mode.REPAIRING, -inf, _BAD_SAMPLES - 1
-        if self._mode is not before:
-            _log.debug("%s, at a loss of %.3f with %.3f missing", self._mode.name, loss, missing)
+        if not self.allows_repairs:
+            self._judge_pause(missed / expected, now)
+            return
+        self._missing.append(given_up / expected)
+        bad = len(self._missing) == _BAD_SAMPLES and min(self._missing) > _BAD_SHARE
+        if bad and now >= self._until:
+            _log.debug("pausing repairs, since %.3f are missing with them", _mean(self._missing))
+            self.allows_repairs, self._until = False, now + _FULL_SECONDS
+
+    def _judge_pause(self, loss: float, now: float) -> None:
+        self._losses.append(loss)
+        usual = _mean(self._losses)
+        noisy = _mean(self._missing) < _WORTHWHILE * usual
+        if noisy or loss < max(_BAD_SHARE, usual / 2) or now >= self._until:
+            _log.debug("repairing again: %.3f were lost without, and lately %.3f", usual, loss)
+            self.allows_repairs, self._until = True, now + _NOISY_SECONDS * noisy
+            self._losses.clear()

@@ -186,7 +186,7 @@ class FeedSender:
             self._outbox.send(headers.FEED_DATA, body, (*self.groups, *self._copies.asked_at), now)
             self._planner.earn()
             if self._tracer:
-                self._trace_sent(now, "plain", [number], self._audience.present(), repair=False)
+                self._trace_sent(now, "plain", [number], self._audience.present(now), repair=False)
             if self._audience.peers:
                 self._quick_at, self._quick_left = now + self._quick_gap, _QUICK_BEACONS
 
@@ -258,9 +258,8 @@ class FeedSender:
         self._reviewed = now, self._outbox.wire_bytes, self._history.dropped
 
     def _status(self, now: float) -> FeedStatus:
-        history, present = self._history, self._audience.present()
-        fresh = (peer for peer in self._audience.peers.values() if now - peer.heard_at < 2)
-        delays = [peer.figures.delays for peer in fresh if peer.figures.delays]
+        history, present = self._history, self._audience.present(now)
+        delays = [peer.figures.delays for peer in present if peer.figures.delays]
         since, wire_bytes, _ = self._reviewed
         return FeedStatus(
             self.session.hex(),

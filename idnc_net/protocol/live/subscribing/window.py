@@ -57,7 +57,8 @@ class FeedWindow:
         block, born, piece, pieces = packets.unpack_block(padded, cutoff)
         if number >= self.head:
             self.extend(number, born)
-            self._skip_to(number + 1 - MAX_BLOCKS)
+            if number - self._kept >= MAX_BLOCKS:
+                self._skip_to(number + 1 - MAX_BLOCKS)
             self.head, self._missed = number + 1, self._missed + repaired
         elif self.holes.pop(number, None) is not None:
             before = number - 1
@@ -68,7 +69,7 @@ class FeedWindow:
             self._repaired.add(number)
         span = range(number - piece, number - piece + pieces)
         try:
-            if all(each in self.blocks for each in reversed(span)):
+            if pieces == 1 or all(each in self.blocks for each in reversed(span)):
                 self._complete(span, born, number < self.cursor or born < cutoff)
         finally:
             self._advance()
