@@ -55,6 +55,8 @@ class Lines:
                 self._show_summary(event)
             case events.Started() | events.Finished() if self._dry_run:
                 pass
+            case events.Finished(receiver) if self._moved_on(receiver):
+                pass
             case events.Finished(receiver) if self._verbosity == VERBOSE:
                 self._show_each([receiver])
             case events.Finished(receiver):
@@ -70,6 +72,10 @@ class Lines:
     @property
     def _room(self) -> int:
         return _LOG_WIDTH
+
+    def _moved_on(self, receiver: events.ReceiverStatus) -> bool:
+        """To a daemon's next version, which is no failure."""
+        return self._standing and receiver.superseded
 
     def _write(self, text: str, alarming: bool) -> None:
         sys.stderr.write(f"{self._program}: {text}\n")
@@ -139,7 +145,7 @@ class Lines:
 
     def _show_summary(self, summary: events.Summary) -> None:
         room = sys.maxsize if self._verbosity == VERBOSE else self._room
-        failed = [each for each in summary.receivers if not each.verified]
+        failed = [each for each in summary.receivers if not (each.verified or self._moved_on(each))]
         if summary.dry_run:
             self._print(NORMAL, results.forecast_lines(summary.receivers, room))
         else:
@@ -151,7 +157,7 @@ class Lines:
         self._print(QUIET, results.absence_lines(summary, max(room, _LOG_WIDTH)))
         self._print(NORMAL, results.total_lines(summary))
         cut_short = any(each.done_bytes or "interrupted" in str(each.reason) for each in failed)
-        if cut_short and self._resumable and not summary.dry_run:
+        if cut_short and self._resumable and not (summary.dry_run or summary.superseded):
             self._print(NORMAL, ["running it again resumes: receivers keep what they have"])
         self._told.clear()
         self._started_at.clear()

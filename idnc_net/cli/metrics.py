@@ -15,7 +15,7 @@ NOTICE_CODES = """
     hook_failed interrupted moved mtu no_data no_mirror no_receivers no_sender not_compiled not_kept
     not_listening not_put_back nothing_wanted old_receivers one_way partial_data_removed same_name
     send_error sender_unknown skipped socket_drops straggler try_rnc two_way unicast_asked
-    unicast_full unlisted watch_error wrong_key wrong_version
+    unicast_full unlisted watch_error wrong_key wrong_version enter hosts status
     feed_full latency_too_short link_full no_answer other_feed rate_too_low silent slow_reader
 """.split()  # noqa: SIM905
 # Progress comes several times a second while data flows. After this long without, nothing does.
@@ -72,6 +72,9 @@ class Metrics:
         self._packets = counter("packets", "Data packets of ended transfers", "kind", kinds)
         self._notices = counter("notices", "Notices", "code", NOTICE_CODES)
         self._bytes = Counter("idnc_verified_bytes", "Size of verified copies", registry=registry)
+        self._hosts = Gauge(
+            "idnc_hosts", "Hosts of a fleet, by state", ["state"], registry=registry
+        )
         self._progress: dict[str, tuple[float, float]] = {}  # each session's rate, and its time
         rate = Gauge("idnc_rate_bits_per_second", "The current rate", registry=registry)
         rate.set_function(lambda: sum(rate for rate, _ in self._flowing().values()))
@@ -98,7 +101,10 @@ class Metrics:
                 self._progress = self._flowing() | {event.session: (0, 0)}
                 verified = isinstance(event, events.Completed)
                 self._count(verified, event.size if isinstance(event, events.Completed) else 0)
-            case events.Finished(receiver):
+            case events.Fleet():
+                for state in events.HOST_STATES:
+                    self._hosts.labels(state).set(sum(each.state == state for each in event.hosts))
+            case events.Finished(receiver) if not receiver.superseded:
                 self._count(receiver.verified, receiver.total_bytes if receiver.verified else 0)
             case events.Summary():
                 self._progress = {}

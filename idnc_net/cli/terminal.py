@@ -12,6 +12,7 @@ from rich.text import Text
 
 from idnc_net import FeedEnded, FeedStatus, events
 from idnc_net.cli import feed_wording, results, streams, wording
+from idnc_net.cli.fleet_table import fleet_table
 from idnc_net.cli.lines import Lines, Status
 from idnc_net.text import printable
 from idnc_net.text.units import format_duration, format_rate
@@ -25,6 +26,8 @@ _ROWS_SHOWN = 8
 # What a bar's figures and the shortest useful bar take. A name may have the rest of the line.
 _BAR_WIDTH = 52
 _LEAST_NAME_WIDTH = 12
+# A fleet's table leaves this many lines for its heading, the bars and the last messages.
+_BESIDE_FLEET = 10
 
 
 class LiveTerminal(Lines):
@@ -47,6 +50,7 @@ class LiveTerminal(Lines):
         self._joined = 0
         self._newest: deque[str] = deque(maxlen=_NAMES_KEPT)
         self._status: Status | None = None
+        self._fleet: RenderableType | None = None
         self._redraw: asyncio.TimerHandle | None = None
         self._live = Live(
             console=self._console,
@@ -95,6 +99,8 @@ class LiveTerminal(Lines):
         match event:
             case events.Offered() | FeedEnded():
                 self._status = None
+            case events.Fleet() if self._standing:
+                self._fleet = fleet_table(event, max(1, self._console.height - _BESIDE_FLEET))
             case events.Joined(name):
                 self._joined += 1
                 self._newest.appendleft(name)
@@ -115,6 +121,8 @@ class LiveTerminal(Lines):
     def _picture(self) -> RenderableType:
         self._bar_name.max_width = max(_LEAST_NAME_WIDTH, self._room - _BAR_WIDTH)
         parts: list[RenderableType] = [self._bars] if self._tasks else []
+        if self._fleet:
+            return Group(*parts, self._fleet)
         status, names = self._status, ", ".join(self._newest)
         if isinstance(status, events.Scanning):
             parts.append(_one_line(wording.scanning_line(status)))
@@ -137,7 +145,8 @@ class LiveTerminal(Lines):
 
     def _show_successes(self, summary: events.Summary, room: int) -> None:
         verified = [each for each in summary.receivers if each.verified]
-        if not verified or (len(verified) > _ROWS_SHOWN and self._verbosity < wording.VERBOSE):
+        brief = self._standing or len(verified) > _ROWS_SHOWN  # a daemon has its live table
+        if not verified or (brief and self._verbosity < wording.VERBOSE):
             super()._show_successes(summary, room)
             return
         rows = []
