@@ -20,7 +20,7 @@ from idnc_net.storage.sink import staging
 from idnc_net.storage.sink.folder.items import part_name
 from idnc_net.storage.source.origin import Origin
 from idnc_net.storage.source.scan import Tree, scan
-from tests.storage.transfers import content
+from tests.storage.transfers import content, failed_hashes
 from tests.trees import make_tree, snapshot
 from tests.virtual import World, air, notices, of_kind, random_bytes
 
@@ -49,7 +49,7 @@ def held(store):
 
 
 def run_to(world, host, share):
-    world.run(60, lambda: host.stores and host.stores[-1].done_bytes >= share * len(DATA))
+    world.run(60, lambda: host.stores and host.stores[-1].status.done_bytes >= share * len(DATA))
 
 
 def test_a_folder_arrives_whole_and_again_for_almost_nothing(tmp_path, files):
@@ -275,7 +275,7 @@ def test_corrupted_payloads_are_fetched_again(tmp_path, files, image, to_pipe):
     host = world.on_disk(tmp_path / "out", Link(0.1), to=os.devnull if to_pipe else None)
     host.tamper = flip(lambda count: count in (1, 2, 3, 900, 1800, 2700, 4000, 5500))
     assert world.send(files(image)).ok
-    assert host.stores[0].rejected >= 4
+    assert failed_hashes(host) >= 4
     assert to_pipe or (tmp_path / "out/image").read_bytes() == DATA
 
 
