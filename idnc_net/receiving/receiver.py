@@ -34,6 +34,7 @@ from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
 from idnc_net.traces.losses import injected_losses
+from idnc_net.traces.writer import tracing
 
 # With this many completed transfers that nobody has collected, new ones are refused.
 _MAX_UNCOLLECTED = 1024
@@ -192,6 +193,8 @@ class Receiver:
                 sealer=sealer,
                 loss=loss,
             )
+        name = options.name or socket.gethostname()
+        tracer = resources.enter_context(tracing(options.trace, "receiver", name, self._emit))
         linger = min(options.timeout, _PARTING) if self._once else options.timeout
         return ReceiverMachine(
             ReceiverPolicy("", b"", options.timeout, linger, options.side_store, (), self._hooked),
@@ -206,6 +209,7 @@ class Receiver:
             ack_loss=ack_loss,
             open_dry_store=partial(open_store, dry_run=True),
             introduce=_introducer(options.name, destination.place, only),
+            tracer=tracer,
         )
 
     async def __aexit__(self, *_: object) -> None:

@@ -51,13 +51,16 @@ class Decoders:
         """Wanted data blocks that were taken from the network."""
         return self._instant.received if self._instant else 0
 
-    def take(self, datagrams: Sequence[Buffer], start: int, follower: Follower) -> Taken:
+    def take(
+        self, datagrams: Sequence[Buffer], start: int, follower: Follower, now: float
+    ) -> Taken:
         """Take packets from `start` on, while they are sound and of one session and kind."""
         try:
             if datagrams[start][3] & ~headers.SEALED == headers.LINEAR:
                 transmissions, rows = headers.unpack_rows(datagrams, start, self._offer.block_size)
                 taken = Taken(start + len(rows.seeds), transmissions, len(datagrams[start]))
                 if self._linear and follower.takes_blocks:
+                    self._repair_wait.sample(now)  # rows may come in one batch with their losses
                     self._linear.take(rows)
             else:
                 absorbed = self._cache.absorb(datagrams, start)
@@ -77,7 +80,7 @@ class Decoders:
         if not self.received:
             return Tally()
         self._repair_wait.sample(now)
-        return Tally(self.received * self._offer.block_size, 0, self._repair_wait.mean(now))
+        return Tally(self.received * self._offer.block_size, 0, self._repair_wait.mean())
 
     def distrust(self, end: int) -> None:
         """Blocks below `end` have failed a hash."""

@@ -9,6 +9,7 @@ from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts.datagrams import Batch
 from idnc_net.protocol.receiver.admission import Admission, AdmissionPolicy
 from idnc_net.protocol.receiver.loss_model import InjectedLoss
+from idnc_net.protocol.receiver.trace import LossTrace
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_stranger
 from idnc_net.protocol.wire.headers import Address, Buffer, Malformed
@@ -42,6 +43,7 @@ class ReceivingEndpoint(ABC):
         self.heard_at: float | None = None  # when any sender was last heard
         self._sealer = sealer
         self._loss = loss
+        self._loss_trace: LossTrace | None = None
         self._events: list[Event] = []
         self._quiet_until: dict[str, float] = {}  # by a notice's code
         self._admission = Admission(policy, self._events.append, one_way=self.one_way)
@@ -98,6 +100,9 @@ class ReceivingEndpoint(ABC):
         places: Sequence[int] = range(len(datagrams))
         if self._loss:
             places = self._loss.survivors(datagrams)
+        if self._loss_trace:
+            self._loss_trace.arrived(datagrams, places, now)
+        if self._loss:
             datagrams = [datagrams[place] for place in places]
         if self._sealer:
             datagrams = self._sealer.open(datagrams)

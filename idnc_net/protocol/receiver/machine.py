@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from idnc_net.events import Notice
 from idnc_net.protocol.contracts.datagrams import Arrival, Batch
 from idnc_net.protocol.contracts.store import Store
+from idnc_net.protocol.contracts.trace import Tracer
 from idnc_net.protocol.receiver.acks import Hello
 from idnc_net.protocol.receiver.admission import BUSY, RETRY_AFTER, AdmissionPolicy
 from idnc_net.protocol.receiver.asker import Asker
@@ -16,6 +17,7 @@ from idnc_net.protocol.receiver.endpoint import TWO_WAY_BEACONS, ReceivingEndpoi
 from idnc_net.protocol.receiver.loss_model import InjectedLoss, LossModel
 from idnc_net.protocol.receiver.moves import Moves
 from idnc_net.protocol.receiver.reception import ReceiverPolicy, Reception
+from idnc_net.protocol.receiver.trace import LossTrace, ReceptionTrace
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_refusal
 from idnc_net.protocol.wire.headers import Address, Buffer, Burst, Malformed, Packet
@@ -56,6 +58,7 @@ class ReceiverMachine(ReceivingEndpoint):
         open_dry_store: Callable[[Offer], Store] | None = None,
         introduce: Callable[[Address], Hello] | None = None,
         formats: Sequence[int] = (1, 2),
+        tracer: Tracer | None = None,
     ) -> None:
         """`random` makes the ids that defeat replays: on a real network, pass a SystemRandom.
 
@@ -71,6 +74,7 @@ class ReceiverMachine(ReceivingEndpoint):
         self._moves = Moves(rewinds)
         self._asker: Asker | None = None
         self._ack_loss = ack_loss
+        self._tracer, self._loss_trace = tracer, LossTrace(tracer) if tracer else None
         self._sessions: dict[bytes, Reception] = {}
         self._newest: dict[Reception, int] = {}  # each one's place in the batch at hand
         self._idle_gap = 0.0  # a large group's beacons go on for the others
@@ -192,6 +196,8 @@ class ReceiverMachine(ReceivingEndpoint):
         reception = self._sessions[packet.session] = Reception(
             packet, beacon, arrival, follower, receiver_id, hello, self._policy, self._events.append
         )
+        if self._tracer:
+            reception.trace = ReceptionTrace(self._tracer, packet.session, beacon.offer)
         return reception
 
     def _discard(self, reception: Reception, now: float) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
 from idnc_net.errors import TransferError
@@ -10,9 +11,10 @@ from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.contracts.store import HashFailed
 from idnc_net.protocol.receiver.acks import AckWriter, Hello
-from idnc_net.protocol.receiver.decoders import Decoders
+from idnc_net.protocol.receiver.decoders import Decoders, Taken
 from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
 from idnc_net.protocol.receiver.follower import End, Follower, Turn
+from idnc_net.protocol.receiver.trace import ReceptionTrace
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_refusal
 from idnc_net.protocol.wire.headers import Address, Buffer, Packet
@@ -58,6 +60,7 @@ class Reception:
         self.dismissed = False  # the sender needs nothing more from us
         self.refusal: int | None = None
         self.widest_gap = beacon.gap
+        self.trace: ReceptionTrace | None = None
         self.hook_error: str | None = ""  # None while the hook has yet to end
         self._confirm_by = -inf  # a hook does not start before, unless the sender confirms the copy
         self._hello = hello
@@ -100,17 +103,21 @@ class Reception:
         self, datagrams: Sequence[Buffer], start: int, tag: int, now: float
     ) -> tuple[int, bool]:
         """Where this session's data packets end, and whether its newest so far is among them."""
-        taken, acks, newest = (
-            self._decoders.take(datagrams, start, self.follower),
-            self._acks,
-            False,
-        )
+        taken, acks, newest = self._take(datagrams, start, now), self._acks, False
         acks.largest = max(acks.largest, taken.largest + tag)
         self._feedback.note_data()
         for first, count in taken.transmissions:
             acks.data_packets += count
             newest |= acks.arrivals.note(first, count, now)
         return taken.end, newest
+
+    def _take(self, datagrams: Sequence[Buffer], start: int, now: float) -> Taken:
+        follower = self.follower
+        if not self.trace:
+            return self._decoders.take(datagrams, start, follower, now)
+        decode = partial(self._decoders.take, [datagrams[start]], 0, follower, now)
+        blocks = follower.store.blocks if follower.store else None
+        return self.trace.take(datagrams[start], blocks, decode, now)._replace(end=start + 1)
 
     def handle_beacon(self, packet: Packet, beacon: Beacon, size: int, now: float) -> bool:
         """True if it is the newest packet so far."""
@@ -213,7 +220,10 @@ class Reception:
             group, side_bytes = self.beacon.group, self._policy.side_bytes
             self._decoders = Decoders(follower.offer, follower.store, group, side_bytes)
         try:
-            news = follower.work(self._decoders.tend(now), now)
+            tally = self._decoders.tend(now)
+            if self.trace and follower.store:
+                self.trace.review(follower.store.blocks, now)
+            news = follower.work(tally, now)
         except TransferError as error:
             follower.handle_error(error)
             return
@@ -257,6 +267,8 @@ class Reception:
         ack = self._acks.write(None if self.welcomed else self._hello, now)
         if self._feedback.acknowledge(ack.room, now):
             ack.status = self._acks.block_status(self._decoders, self.beacon.group_end, now)
+        if self.trace and ack.status:
+            self.trace.report(ack.status, now)
         ack.hook_running, ack.hook_error = self.hook_error is None, self.hook_error or ""
         self._ack_number += 1
         return headers.header(headers.ACK, self.session, self._ack_number) + self.id + pack_ack(ack)
