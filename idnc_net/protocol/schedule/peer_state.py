@@ -141,6 +141,7 @@ class PeerState:
 class Recipient(Protocol):
     """What planning needs to know of a peer."""
 
+    name: str
     state: PeerState
     status: BlockStatus
     straggler: bool

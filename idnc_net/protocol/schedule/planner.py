@@ -172,8 +172,10 @@ class Planner:
         stale: Sequence[Recipient] = (),
         *,
         overdue: bool = False,
-    ) -> Send | NeedSource:
+    ) -> Plan:
         work = self._repairer.plan(peers, wants, limit, self._source.at_hand, overdue=overdue)
+        if work and not work.packets:
+            return NeedReports()  # a user's policy idles
         return Send(work, stale) if work else NeedSource()
 
     def _last_repairs(
@@ -208,7 +210,7 @@ class Planner:
 
     def _backlogs(
         self, peers: Sequence[Recipient], wants: Sequence[Wants], limit: int
-    ) -> Send | NeedSource | None:
+    ) -> Plan | None:
         """One whose backlog is nearly gone still shares the XORs, or its rest would go uncoded."""
         if not any(each.backlog for each in wants):
             return None

@@ -48,6 +48,7 @@ class Work:
     first_time: bool = False
     rows: Rows = field(default_factory=lambda: np.empty((0, 0), np.uint8))
     groups: dict[int, int] = field(default_factory=dict)  # how many of the rows are each group's
+    generation: int | None = None  # for the trace
 
     def __post_init__(self) -> None:
         self.packets = self.left
@@ -77,6 +78,7 @@ class Repairer:
         self._names_size = names_size
         self._depth = 64  # how many of each receiver's oldest wants fill the window
         self._headers_full = False
+        self._slot = 1  # for users' policies
 
     def size_window(self, peers: Sequence[Recipient], packets_a_second: float) -> None:
         """The widest window whose search keeps up with the rate."""
@@ -136,9 +138,13 @@ class Repairer:
             if (needy & ~behind).any():  # or the others would finish only when those do
                 backlog[behind] = np.minimum(backlog[behind], backlog[~behind].max())
             unreported = _unreported(peers, success) * (needy & ~behind)
-            state = matrix.State(cells, success, backlog + unreported)
+            ages = max(each.end for each in wants) - columns
+            state = matrix.State(
+                cells, success, backlog + unreported, blocks=columns, ages=ages, slot=self._slot
+            )
             most_names = self._most_names(columns)
             picks = self._scheduler.plan(state, limit, most_names)
+            self._slot += max(1, len(picks))
             self._headers_full = any(len(pick) >= most_names for pick in picks)
             cells = state.matrix
         left = cells == matrix.WANTS
