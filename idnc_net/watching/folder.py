@@ -1,20 +1,36 @@
 """Turns a folder that keeps changing into a series of versions."""
 
 import asyncio
+import os
+import threading
+from functools import partial
 
+from idnc_net.net.workers import Workers, in_thread
 from idnc_net.options import PathName, SendOptions
-from idnc_net.storage.source.scan import Tree
-from idnc_net.storage.source.stable_scan import StableScanner, contents
+from idnc_net.storage.source.scan import Tree, read_excludes, scan
+from idnc_net.storage.source.watched.listener import Listener
+from idnc_net.storage.source.watched.settler import Settler
 
-# A file counts as fully written once two scans this far apart agree, and nobody has it open.
-SCAN_PERIOD = 1.0
+# inotify's events are taken this often, which lets the kernel merge those of a busy writer.
+_POLL_PERIOD = 0.1
 
 
 class FolderWatcher:
     def __init__(self, folder: PathName, options: SendOptions) -> None:
-        self._scanner = StableScanner(folder, options.name, options.excludes)
-        self._offered: object = None
-        self._scanned = False
+        look = partial(
+            scan,
+            [folder],
+            options.name,
+            lenient=True,
+            exclude=options.excludes,
+            copy_unsafe_links=options.copy_unsafe_links,
+            attributes=options.attributes,
+        )
+        listener = Listener(read_excludes(options.excludes), options.copy_unsafe_links)
+        self._settler = Settler(os.fspath(folder), look, listener, options.settle)
+        self._emit = options.emit
+        self._turn = threading.Lock()  # a cancelled poll may still be running
+        self._suspected = False
 
     async def next_tree(self) -> Tree:
         """Waits until the folder has settled into a state other than the one last returned.
@@ -22,17 +38,31 @@ class FolderWatcher:
         Raises UsageError while the folder cannot be read. It may come back, so call again.
         """
         while True:
-            if self._scanned:
-                await asyncio.sleep(SCAN_PERIOD)
-            first, self._scanned = not self._scanned, True
-            tree = await asyncio.to_thread(self._scanner.scan)
-            if not first and contents(tree) != self._offered:
-                self._offered = contents(tree)
+            suspected, self._suspected = self._suspected, False
+            try:
+                tree = await in_thread(self._poll, suspected)
+            except asyncio.CancelledError:  # that poll may have taken a version
+                self._suspected = True
+                raise
+            while self._settler.notices:
+                self._emit(self._settler.notices.pop(0))
+            if tree:
                 return tree
+            await asyncio.sleep(_POLL_PERIOD)
+
+    def _poll(self, suspected: bool) -> Tree | None:
+        with self._turn:
+            return self._settler.poll(suspected)
 
     def suspect(self) -> None:
         """The last tree could not be sent as it was. `next_tree` gives one even if it is equal."""
-        self._offered = None
+        self._suspected = True
 
     def close(self) -> None:
-        """It holds nothing open."""
+        """Ends a scan at once. A stuck disk is not waited for."""
+        self._settler.cancellation.set()
+        Workers(lambda: None).submit(self._close)
+
+    def _close(self) -> None:
+        with self._turn:
+            self._settler.close()

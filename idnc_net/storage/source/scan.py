@@ -42,7 +42,6 @@ class Tree:
     origins: dict[bytes, Origin] = field(default_factory=dict)  # of the files
     skipped: list[str] = field(default_factory=list)
     extras: Annex = field(default_factory=Annex)
-    removals: int = 0  # of a watched folder: counts the times that withheld names were let go
     notices: list[Notice] = field(default_factory=list)
     # Where each named path lies, and each link that was followed.
     roots: dict[bytes, bytes] = field(default_factory=dict)

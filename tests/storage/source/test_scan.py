@@ -1,5 +1,3 @@
-import errno
-import fcntl
 import os
 import shutil
 import subprocess
@@ -7,12 +5,11 @@ from random import Random
 
 import pytest
 
-from idnc_net.errors import UsageError
-from idnc_net.storage.disk import signature
+from idnc_net.errors import TransferError, UsageError
+from idnc_net.storage.disk import Cancellation, signature
 from idnc_net.storage.source import scan as scanning
 from idnc_net.storage.source.scan import scan
-from idnc_net.storage.source.stable_scan import StableScanner, contents
-from tests.storage.delivery import Parcel, as_nobody, deliver, lay, listing
+from tests.storage.delivery import MIRROR, Parcel, as_nobody, deliver, lay, listing
 
 NAMES = ["a.log", "b/a.log", "b/c/d.txt", "b/c/b/", "c", "e/b", "e/[x]", "e/1 2", "e/f/c/g.LOG"]
 
@@ -90,84 +87,6 @@ def test_a_long_scan_shows_progress(tmp_path, monkeypatch):
     assert seen == [(1, 0), (2, 2), (3, 5)]
 
 
-class Watched:
-    def __init__(self, folder, output):
-        self.scanner, self._output, self._offered = StableScanner(folder, None), output, None
-
-    def mirrored(self, scans=3):
-        """What a receiver with --delete has after so many scans."""
-        for _ in range(scans):
-            if contents(tree := self.scanner.scan()) != self._offered:
-                deliver(Parcel(tree), self._output, delete=True)
-                self._offered = contents(tree)
-        return listing(self._output / "d")
-
-
-def test_a_file_that_is_being_written_is_neither_sent_nor_deleted(tmp_path):
-    watched = Watched(lay(tmp_path / "d", {"a": "old", "b": "1"}), tmp_path / "out")
-    assert watched.mirrored() == ["a", "b"]
-    with (tmp_path / "d/a").open("w"):
-        (tmp_path / "d/b").unlink()
-        assert watched.mirrored() == ["a"]
-        assert (tmp_path / "out/d/a").read_text() == "old"
-    (tmp_path / "d/a").unlink()
-    assert watched.mirrored() == []
-
-
-def test_a_file_that_comes_and_goes_unsettled_is_no_new_version(tmp_path):
-    scanner = StableScanner(lay(tmp_path, {"a": "1"}), None)
-    scanner.scan()
-    versions = [contents(scanner.scan())]
-    lay(tmp_path, {"tmp": "1"})
-    versions.append(contents(scanner.scan()))
-    (tmp_path / "tmp").unlink()
-    versions += [contents(scanner.scan()) for _ in range(3)]
-    assert versions == versions[:1] * 5
-
-
-def test_a_share_that_grants_no_lease_still_sends(tmp_path, monkeypatch):
-    def as_nfs(descriptor, command, argument, real=fcntl.fcntl):
-        if command == fcntl.F_SETLEASE:
-            raise OSError(errno.EAGAIN, os.strerror(errno.EAGAIN))
-        return real(descriptor, command, argument)
-
-    monkeypatch.setattr(fcntl, "fcntl", as_nfs)
-    assert Watched(lay(tmp_path / "d", {"a": "1"}), tmp_path / "out").mirrored() == ["a"]
-
-
-def test_a_folder_that_vanishes_bit_by_bit_deletes_nothing(tmp_path):
-    folder = lay(tmp_path / "d", dict.fromkeys("abc", "1"))
-    watched = Watched(folder, tmp_path / "out")
-    watched.mirrored()
-    for name in "abc":
-        (folder / name).unlink()
-        assert watched.mirrored(1) == ["a", "b", "c"]
-    folder.rmdir()
-    with pytest.raises(UsageError, match="No such file"):
-        watched.mirrored()
-    folder.touch()
-    with pytest.raises(UsageError, match="no longer a folder"):
-        watched.mirrored()
-    folder.unlink()
-    folder.mkdir()
-    assert watched.mirrored() == Watched(folder, tmp_path / "out").mirrored() == ["a", "b", "c"]
-    lay(folder, {"a": "back"})
-    assert watched.mirrored() == ["a"]
-
-
-@pytest.mark.netns
-def test_an_unmounted_folder_deletes_nothing(tmp_path, mounts):
-    folder = mounts.tmpfs(lay(tmp_path / "d", {"not mounted": ""}))
-    lay(mounts.tmpfs(folder / "a disk"), {"f": "1"})
-    watched = Watched(folder, tmp_path / "out")
-    assert watched.mirrored() == ["a disk", "a disk/f"]
-    mounts.unmount(folder / "a disk")
-    assert watched.mirrored() == ["a disk", "a disk/f"]
-    mounts.unmount(folder)
-    with pytest.raises(UsageError, match="d is no longer mounted"):
-        watched.mirrored()
-
-
 @pytest.mark.netns
 def test_what_cannot_be_read_is_not_deleted(public):
     for root in (public / "d", public / "out/d"):
@@ -178,3 +97,82 @@ def test_what_cannot_be_read_is_not_deleted(public):
         parcel = Parcel(public / "d", lenient=True)
     deliver(parcel, lay(public / "out", {"d/old": ""}), delete=True)
     assert listing(public / "out/d") == ["closed", "closed/f", "open", "secret"]
+
+
+def test_what_the_user_names_is_sent_whole_or_refused(tmp_path):
+    os.mkfifo(lay(tmp_path, {"file": "1"}) / "pipe")
+    with pytest.raises(UsageError, match="pipe: it is a special file"):
+        scan([tmp_path / "file", tmp_path / "pipe"])
+    with pytest.raises(UsageError, match="version: it is not as long as it says"):
+        scan([tmp_path / "file", "/proc/version"])
+
+
+def test_a_scan_stops_once_it_is_cancelled(tmp_path):
+    cancellation, visited = Cancellation(), []
+    lay(tmp_path, {"a/": "", "b/": ""})
+    with pytest.raises(TransferError, match="cancelled"):
+        scan(
+            [tmp_path],
+            visit=lambda *a: (visited.append(a), cancellation.set()),
+            cancellation=cancellation,
+        )
+    assert len(visited) == 1
+
+
+def linked(tmp_path):
+    """A folder whose links lead out, as in a Hugging Face snapshot."""
+    lay(tmp_path, {"blobs/1": "weights", "more/sub/x": "x", "more/y": "y", "top/own": "own"})
+    for name, target in {
+        "top/model": "../blobs/1",
+        "top/folder": tmp_path / "more/sub",
+        "top/safe": "own",
+        "more/sub/near": "x",
+        "more/sub/up": "../y",
+    }.items():
+        (tmp_path / name).symlink_to(target)
+    return tmp_path / "top"
+
+
+def test_links_that_lead_out_are_named_with_the_flag_or_followed(tmp_path):
+    top = linked(tmp_path)
+    assert ["--copy-unsafe-links" in line for line in scan([top]).skipped] == [True, True]
+    deliver(Parcel(top, copy_unsafe_links=True), tmp_path / "out")
+    found = {
+        name: os.readlink(path) if path.is_symlink() else path.read_text()
+        for name in listing(tmp_path / "out/top")
+        if not (path := tmp_path / "out/top" / name).is_dir()
+    }
+    assert found == {
+        "model": "weights",
+        "own": "own",
+        "safe": "own",
+        "folder/x": "x",
+        "folder/near": "x",
+        "folder/up": "y",
+    }
+    assert (tmp_path / "out/top/safe").is_symlink()
+
+
+def test_a_followed_link_that_loops_or_dangles_is_named(tmp_path):
+    top = linked(tmp_path)
+    (tmp_path / "more/sub/back").symlink_to(top)
+    (skipped,) = scan([top], copy_unsafe_links=True).skipped
+    assert skipped.endswith("back leads to a folder that holds it")
+    (tmp_path / "blobs/1").unlink()
+    with pytest.raises(UsageError, match="top/model: No such file"):
+        scan([top], copy_unsafe_links=True)
+
+
+@pytest.mark.netns
+def test_without_attributes_a_mirror_keeps_hard_links_and_deletes(tmp_path):
+    top = lay(tmp_path / "top", {"a": "1"})
+    os.chown(top / "a", 1234, 1234)
+    os.chmod(top / "a", 0o4755)
+    os.setxattr(top / "a", "trusted.secret", b"value")
+    os.link(top / "a", top / "b")
+    parcel = Parcel(top, attributes=False)
+    assert b"secret" not in parcel.annex and (1234).to_bytes(2) not in parcel.annex
+    deliver(parcel, lay(tmp_path / "out", {"top/old": ""}), **MIRROR)
+    status = (tmp_path / "out/top/a").stat()
+    assert (status.st_uid, status.st_mode & 0o7777, status.st_nlink) == (0, 0o755, 2)
+    assert listing(tmp_path / "out/top") == ["a", "b"]

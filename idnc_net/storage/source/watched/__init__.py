@@ -1,0 +1,1 @@
+"""Turns a folder that keeps changing into a series of versions."""
