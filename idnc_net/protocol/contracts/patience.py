@@ -30,6 +30,8 @@ class Patience:
     frame_reports: float = 1.0
     # For a source with no new blocks. After that, it may itself be waiting for the repairs.
     source: float = 1.0
+    # For the next ACK of a large group under --rate. Longer would be slow to show a new bottleneck.
+    acks: float = 1.5
     # For a receiver that is silent. Longer is more than a hiccup, and the others go on.
     silence: float = 1.0
     # For a receiver that keeps the group's window shut, before it is served apart.
@@ -53,6 +55,7 @@ DAEMON_PATIENCE = Patience(
     comparing_share=0.0,
     frame_reports=0.2,
     source=0.3,
+    acks=0.5,
     silence=0.3,
     slowness=0.2,
     follows_fastest=True,

@@ -42,8 +42,8 @@ _PROBE_PERIOD, _PROBE_PACKETS = 0.25, 4
 # The achieved rate is taken over many bursts.
 _METER_SECONDS = 0.04
 # Under a cap there is little to steer, so unprompted ACKs of about so many bytes get this share of
-# it. Longer periods would be slow to show a new bottleneck.
-_ACK_BYTES, _ACK_SHARE, _LONGEST_PERIOD = 100, 0.001, 0.75
+# it.
+_ACK_BYTES, _ACK_SHARE = 100, 0.001
 # A smaller group has little feedback to save, and gains more from quick reactions.
 _LARGE_GROUP = 8
 # Whose rare ACKs were lost is asked for one, once this share of its window is used.
@@ -93,7 +93,7 @@ class Pacer(Generic[P]):
         self.rtt = 0.0
         self.period = ack_period(0)  # between a receiver's unprompted ACKs
         self.rare_acks = False  # that is longer than receivers would choose
-        self._longest_period = min(_LONGEST_PERIOD, timeout / 8)
+        self._longest_period = min(patience.acks, timeout / 8)
         self.cap = cap
         self._packet_size = packet_size
         self._patience = patience

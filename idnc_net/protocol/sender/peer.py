@@ -75,6 +75,8 @@ class Peer:
         if ack.status:
             self.status = ack.status
             self.state.update(ack.status.settled, ack.status.report)
+        elif ack.done_bytes is not None:
+            self.status.done_bytes = ack.done_bytes
 
     def describe(self, began: float) -> ReceiverStatus:
         left = self.status.total_bytes - self.status.done_bytes

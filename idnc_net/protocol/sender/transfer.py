@@ -107,6 +107,7 @@ class Transfer:
             self.abort(str(error), now)
 
     def close(self) -> None:
+        self._context.must_wait = lambda _: False  # its owner refers to us, which made a cycle
         self.sessions.close()
         self._release()
 

@@ -141,6 +141,7 @@ class Ack:
     superseded: bool = False  # it is FAILED because it has a transfer that began later
     would_delete: int = 0  # entries, once DONE in a dry run
     would_change: int = 0  # entries that would change without data
+    done_bytes: int | None = None  # without a `status`, where those are rare
     can_skip: bool = True  # said in the hello: it can leave a transfer for a newer version
 
 
@@ -293,6 +294,8 @@ def pack_ack(ack: Ack) -> bytes:
         message["s"] = [state.settled, state.report, *progress, state.data_packets, state.largest]
         if state.needs:
             message["n"] = state.needs
+    elif ack.done_bytes is not None:
+        message["d"] = ack.done_bytes
     if ack.place:
         message["hello"] = [cut_text(ack.name, MAX_NAME), ack.place]
         if ack.can_skip:
@@ -360,5 +363,6 @@ def unpack_ack(body: Buffer) -> Ack:
         superseded=as_type(message.get("superseded", False), bool),
         would_delete=would_delete,
         would_change=would_change,
+        done_bytes=as_number(message["d"]) if "d" in message else None,
         can_skip=as_type(message.get("skips", not place), bool),
     )
