@@ -91,6 +91,8 @@ class Lines:
             if isinstance(event, events.Completed) and began is not None:
                 # Its own count includes the sender's wait for the others.
                 event = replace(event, seconds=min(event.seconds, time.monotonic() - began))
+        elif isinstance(event, events.Notice) and event.session:
+            self._started_at.pop(event.session, None)
         if said := wording.line(event):
             self._print(self._level(event, said[0]), [said[1]])
         if isinstance(event, events.Listening | events.Offered):

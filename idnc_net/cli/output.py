@@ -1,6 +1,7 @@
 """Where a command's events go: plain lines or a live terminal, JSON, and metrics."""
 
 import argparse
+import asyncio
 import json
 import logging
 import os
@@ -11,20 +12,45 @@ from contextlib import ExitStack, closing, contextmanager
 from idnc_net import FeedStatus
 from idnc_net.cli import streams, wording
 from idnc_net.cli.lines import Lines
-from idnc_net.events import Event, Notice, Progress, Scanning, Waiting
+from idnc_net.events import Event, Fleet, Notice, Progress, Scanning, Summary, Waiting
 from idnc_net.text import printable
 
 # The next one of its kind says it all again, so these are left out while a reader is behind.
 _PASSING = (Progress, Scanning, Waiting, FeedStatus)
+_LOOK_PERIOD = 0.2
 
 
 def print_json(kind: str, fields: dict[str, object]) -> None:
     sys.stdout.write(json.dumps({"event": kind, **fields}, default=vars) + "\n")
 
 
-def _print_event(event: Event) -> None:
-    if not (isinstance(event, _PASSING) and streams.backed_up(sys.stdout)):
-        print_json(event.kind, vars(event))
+class _JsonLines:
+    """A fleet's state says it all again too, but may be the last for long: so the newest waits."""
+
+    def __init__(self) -> None:
+        self._fleet: Fleet | None = None
+
+    def show(self, event: Event) -> None:
+        behind = streams.backed_up(sys.stdout)
+        if isinstance(event, Fleet) and (behind or self._fleet):
+            if not self._fleet:
+                asyncio.get_running_loop().call_later(_LOOK_PERIOD, self._look_again)
+            self._fleet = event
+        elif not (behind and isinstance(event, _PASSING)):
+            if isinstance(event, Summary):  # it may be the last line
+                self.close()
+            print_json(event.kind, vars(event))
+
+    def _look_again(self) -> None:
+        if streams.backed_up(sys.stdout):
+            asyncio.get_running_loop().call_later(_LOOK_PERIOD, self._look_again)
+        else:
+            self.close()
+
+    def close(self) -> None:
+        fleet, self._fleet = self._fleet, None
+        if fleet:
+            print_json(fleet.kind, vars(fleet))
 
 
 def _debugging() -> bool:
@@ -80,7 +106,7 @@ def reporting(program: str, arguments: argparse.Namespace) -> Iterator[Callable[
             sinks.append(stack.enter_context(closing(Metrics(arguments.metrics))).record)
         sinks.append(stack.enter_context(closing(_display(program, arguments))).show)
         if arguments.json:
-            sinks.append(_print_event)
+            sinks.append(stack.enter_context(closing(_JsonLines())).show)
         warnings = [Notice("config", warning) for warning in arguments.warnings]
 
         def emit(event: Event) -> None:

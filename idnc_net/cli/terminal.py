@@ -110,7 +110,11 @@ class LiveTerminal(Lines):
             case events.Progress(session, done, total, rate) if session in self._tasks:
                 task = self._tasks[session]
                 self._bars.update(task, completed=done, total=total, rate=format_rate(rate))
-            case events.Completed(session) | events.Failed(session) if session in self._tasks:
+            case (
+                events.Completed(session)
+                | events.Failed(session)
+                | events.Notice(session=str(session))
+            ) if session in self._tasks:
                 self._bars.remove_task(self._tasks.pop(session))
             case events.Summary():
                 while self._tasks:

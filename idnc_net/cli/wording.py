@@ -18,6 +18,9 @@ _ROUTINE_NOTICES = (
     "interrupted",
     "deleted",
     "dry_run",
+    "superseded",
+    "unpacking",
+    "hook_owed",
 )
 
 

@@ -16,6 +16,7 @@ import pytest
 
 from idnc_net import Notice, Progress
 from idnc_net.cli import output, streams
+from idnc_net.events import Fleet
 from tests.virtual import random_bytes
 
 DATA = random_bytes(200_000)
@@ -113,7 +114,7 @@ def test_the_debug_log_is_off_unless_asked_for(lo):
 
 @pytest.mark.parametrize("threads", [True, False])
 @pytest.mark.parametrize("blocking", [True, False])
-def test_only_progress_is_dropped(monkeypatch, threads, blocking):
+async def test_only_progress_is_dropped(monkeypatch, threads, blocking):
     def refuse(thread):
         raise RuntimeError("can't start new thread")
 
@@ -128,12 +129,16 @@ def test_only_progress_is_dropped(monkeypatch, threads, blocking):
                 if not threads:
                     limit.setattr(threading.Thread, "start", refuse)
                 streams.start_queues("x", with_stdout=True)
+            printer = output._JsonLines()
             for number in range(5000):
-                output._print_event(Progress("s", number, None, 0))
+                printer.show(Progress("s", number, None, 0))
+                printer.show(Fleet("box", str(number), (), ()))
                 if number % 100 == 0:
-                    output._print_event(Notice("n", str(number).ljust(5000)))
+                    printer.show(Notice("n", str(number).ljust(5000)))
             reader.start()
+            printer.close()
     reader.join()
     events = [json.loads(line) for line in lines]
     assert [int(each["message"]) for each in events if "code" in each] == [*range(0, 5000, 100)]
-    assert 100 < len(events) < 2500
+    assert events[-1]["version"] == "4999"
+    assert 100 < len(events) < 4000

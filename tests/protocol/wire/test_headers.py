@@ -19,7 +19,9 @@ def test_data_packets_are_laid_out_as_specified(number_blocks, seq, blocks, fill
         headers.header(headers.DATA, SESSION, seq + index) + block.to_bytes(6) + payloads[index]
         for index, block in enumerate(blocks)
     )
-    packets = number_blocks(expected[:12], seq, np.array(blocks), memoryview(b"".join(payloads)))
+    packets = number_blocks(
+        expected[:12], seq, np.array(blocks, np.int64), memoryview(b"".join(payloads))
+    )
     assert bytes(packets) == expected
 
 
