@@ -142,6 +142,7 @@ except ImportError:
 
 def pack_data(session: bytes, seq: int, blocks: Blocks, payloads: Buffer) -> Burst:
     """Uncoded packets for `blocks`, whose bytes lie back to back in `payloads`."""
+    blocks = blocks.astype(np.int64, copy=False)  # numpy's default on a 32-bit host is narrower
     packets = number_blocks(header(DATA, session, 0)[:-NUMBER_SIZE], seq, blocks, payloads)
     return Burst(packets, len(packets) // len(blocks))
 
