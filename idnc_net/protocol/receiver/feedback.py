@@ -88,7 +88,7 @@ class Feedback:
     def _report_is_due(self, age: float) -> bool:
         packets = self._arrivals.highest - self._reported_seq
         gaps = self._arrivals.gaps - self._reported_gaps
-        if age >= max(REPORT_PERIOD, (2 if self._rare else 4) * self.period):
+        if age >= max(REPORT_PERIOD, 4 * self.period):
             return True
         if self._rare and not self._counting:
             if self.gap < _SMALL_GAP:

@@ -267,6 +267,8 @@ class Reception:
         ack = self._acks.write(None if self.welcomed else self._hello, now)
         if self._feedback.acknowledge(ack.room, now):
             ack.status = self._acks.block_status(self._decoders, self.beacon.group_end, now)
+        elif self.beacon.period and self.welcomed:
+            ack.done_bytes = self.follower.status.done_bytes
         if self.trace and ack.status:
             self.trace.report(ack.status, now)
         ack.hook_running, ack.hook_error = self.hook_error is None, self.hook_error or ""
