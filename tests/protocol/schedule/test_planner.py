@@ -11,7 +11,11 @@ from tests.virtual import World, air, memory, of_kind, random_bytes
 
 @pytest.mark.parametrize(
     ("count", "loss", "size", "rate", "most_feedback", "most_air"),
-    [(64, 0.1, 10_000_000, 20e6, 0.03, 1.24), (200, 0.01, 2_000_000, 5e6, 0.2, 1.09)],
+    [
+        (64, 0.1, 10_000_000, 4e6, 0.035, 1.24),
+        (64, 0.1, 10_000_000, 20e6, 0.03, 1.24),
+        (200, 0.01, 2_000_000, 5e6, 0.2, 1.09),
+    ],
 )
 def test_a_large_group_says_little_and_ends_soon(count, loss, size, rate, most_feedback, most_air):
     world, source = World(), memory(size)
