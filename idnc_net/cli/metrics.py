@@ -11,12 +11,14 @@ from idnc_net.errors import UsageError, describe
 
 # Each counter starts at 0, or `increase()` would miss the first notice of its kind.
 NOTICE_CODES = """
-    archive_untrusted busy config delete_untrusted deleted disk_stalled dry_run feedback_blocked
-    hook_failed interrupted moved mtu no_data no_mirror no_receivers no_sender not_compiled not_kept
-    not_listening not_put_back nothing_wanted old_receivers one_way partial_data_removed same_name
-    send_error sender_unknown skipped socket_drops straggler try_rnc two_way unicast_asked
-    unicast_full unlisted watch_error wrong_key wrong_version enter hosts status
-    feed_full latency_too_short link_full no_answer other_feed rate_too_low silent slow_reader
+    archive_untrusted busy config delete_untrusted deleted disk_stalled dry_run enter feed_full
+    feedback_blocked hook_failed hook_memory hook_owed hosts interrupted latency_too_short link_full
+    moved mtu no_answer no_data no_mirror no_receivers no_sender not_an_image not_compiled not_kept
+    not_listening not_put_back nothing_wanted old_receivers old_table one_way other_feed
+    packed_image partial_data_removed rate_too_low same_name send_error sender_unknown sent_whole
+    silent skipped slow_reader slow_watch socket_drops source_mounted status straggler superseded
+    trace_incomplete try_rnc two_way unicast_asked unicast_full unlisted unpacking unsettled
+    watch_error wrong_key wrong_version
 """.split()  # noqa: SIM905
 # Progress comes several times a second while data flows. After this long without, nothing does.
 _RATE_LASTS = 2.0

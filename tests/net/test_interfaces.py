@@ -15,7 +15,7 @@ from idnc_net.net.interfaces import all_interfaces, sending_interfaces
 from idnc_net.net.listeners import Listeners
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.scenario import Network
-from tests.net.hosts import add_dead_end, ip
+from tests.net.hosts import add_dead_end, has_copy, ip, plug_in, recv, send
 
 pytestmark = pytest.mark.netns
 PORT = 7650
@@ -204,3 +204,15 @@ def test_an_ipv6_origin_is_whole_after_a_read_of_ipv4():
             sock.setblocking(False)
             sock.sendto(b"x", sock.getsockname())
             assert reading.read(sock, 0).arrival(0).origin == sock.getsockname()
+
+
+def test_endless_rounds_outlive_their_interface():
+    with Lan(1) as lan:
+        sender = send(lan, "--one-way", "--rate", "20M", "--rounds", "0")
+        sender.wait_for("started", 60)
+        ip(lan, "sender", "link del eth0")
+        assert sender.wait_for("notice", 60)["message"] == "cannot send: the interface was removed"
+        plug_in(lan, "sender", "198.18.7.7")
+        assert recv(lan, "r1", "--one-way", "--once").wait(60) == 0
+        assert has_copy(lan, "r1")
+        assert sender.poll() and sender.last("notice")["message"].endswith("on eth1")
