@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -28,6 +29,8 @@ _MEASURES: dict[str, Callable[[Result], float | None]] = {
     "a receiver's CPU seconds": lambda result: result.receiver_cpu,
     "seconds that a lost block waits": lambda result: result.repair_wait,
 }
+# Hollow, because points of several policies often coincide.
+_POINT: dict[str, Any] = {"linestyle": "", "markersize": 7, "markerfacecolor": "none"}
 # More rows of panels would not be legible.
 _MOST_ROWS = 8
 
@@ -142,9 +145,9 @@ def _generations(runs: Sequence[Run]) -> Figure:
         groups = [points[x] for x in sorted(points)]
         traces = [[run.result.trace for run in group if run.result.trace] for group in groups]
         measured = [estimate([n for t in each for n in t.generation_repairs]) for each in traces]
-        charts.draw_means(axes, xs, measured, **look | {"linestyle": "", "markersize": 6})
+        charts.draw_means(axes, xs, measured, **look | _POINT)
         _draw_simulated(axes, xs, list(map(_simulated, groups)), look["color"], layout.numeric)
-    entries["on sockets"] = Line2D([], [], color="0.4", marker="o", linestyle="")
+    entries["on sockets"] = Line2D([], [], color="0.4", marker="o", **_POINT)
     if any(run.simulated for run in runs):
         entries["simulated"] = Line2D([], [], color="0.4")
     axes.set_ylabel("completion delay (repairs a generation)")

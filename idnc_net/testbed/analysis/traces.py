@@ -38,7 +38,7 @@ def summarize(senders: Sequence[Path], receivers: Sequence[Path]) -> TraceSummar
     number = {(event["session"], event["seq"]): at for at, event in enumerate(sent)}
     first: dict[tuple[str, int], int] = {}
     for at, event in enumerate(sent):
-        for block in event["blocks"]:
+        for block in () if event.get("catalog") else event["blocks"]:
             first.setdefault((event["session"], block), at)
     seconds, packets, skipped = [], [], 0
     for event in (event for path in (*senders, *receivers) for event in _events(path)):
@@ -66,10 +66,12 @@ def _quantiles(values: Sequence[float]) -> list[float]:
 
 def _xor_sizes(sent: Sequence[Event]) -> list[list[float]]:
     """Means over equal numbers of repairs. A block alone counts as an XOR of one."""
+    if any(event["kind"] == "linear" for event in sent):
+        return []
     repairs = [
         (event["time"] - sent[0]["time"], len(event["blocks"]))
         for event in sent
-        if event["repair"] and event["kind"] != "linear"
+        if event["repair"] and not event.get("catalog")
     ]
     parts = np.array_split(np.array(repairs), min(_XOR_POINTS, len(repairs))) if repairs else []
     return [part.mean(axis=0).round(6).tolist() for part in parts]
