@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import os
-import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Self
 
+from idnc_net.coding.custom import PolicyError
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.live import local
 from idnc_net.live.cutter import PipeCutter
@@ -69,7 +69,7 @@ class Publisher:
         options = self._options
         rate, name = options.bits_per_second, options.name or ""
         policy = FeedPolicy(options.latency, name, rate, options.timeout, options.unicast)
-        trace = tracing(options.trace, "sender", socket.gethostname(), options.emit)
+        trace = tracing(options.trace, "sender", "sender", options.emit)
         tracer = resources.enter_context(trace)
         return FeedSender(
             os.urandom(SEED_SIZE), policy, setup.scheduler, time.monotonic(), setup.sealer, tracer
@@ -131,7 +131,7 @@ class Publisher:
     def _step(self) -> None:
         try:
             datagrams = self._machine.poll_transmit(time.monotonic())
-        except ValueError as error:  # a scheduler of the user's own has failed
+        except PolicyError as error:
             raise TransferError(str(error)) from None
         for datagram, way in datagrams:
             self._ports.send(datagram, way)

@@ -291,6 +291,25 @@ def test_both_sides_say_when_the_latency_is_too_short(delay, too_short):
         assert all(f"{delay * 2000:.0f} ms" in each for each in host.notices("latency_too_short"))
 
 
+def test_without_a_way_back_a_feed_still_comes_and_the_cause_is_named():
+    net, sender = started(0)
+    host = net.receiver()
+    host.up.loss = 1
+    net.run(0.2)
+    net.play(sender, 4, 20)
+    assert net.missing() == 0
+    assert "nothing is repaired: check that UDP port 7651" in host.notices("no_answer")[0]
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_once_fails_only_if_the_sender_vanishes(killed):
+    net, sender = started(1, policy={"once": True, "timeout": 2})
+    sender.alive = not killed
+    net.finish(sender, 4)
+    assert net.receivers[0].machine.finished
+    assert net.receivers[0].machine.failure == ("192.0.2.1 went silent" if killed else None)
+
+
 def test_packets_that_are_too_large_for_the_path_are_named():
     net, sender = started(1, link={"mtu": 1200})
     net.play(sender, 4, 20)
@@ -309,6 +328,35 @@ def test_the_rate_caps_everything(cap):
     assert bool(sender.notices("rate_too_low")) == (cap < 1)
     assert max(net.delays()) < 0.121
     assert_counts_add_up(net, sender)
+
+
+@pytest.mark.parametrize("scheduler", ["mwvs", "rnc"])
+def test_a_run_of_losses_is_repaired_under_a_cap(scheduler):
+    net, sender = started(2, scheduler=scheduler, rate=2 * FEED_RATE, latency=0.2)
+    for loss in 0, 1, 0:
+        for host in net.receivers:
+            host.down.loss = loss
+        net.play(sender, 0.06)
+    net.finish(sender)
+    assert net.missing() == 0
+
+
+def test_a_key_frame_of_a_megabyte_is_repaired():
+    net, sender = started(4, 0.25)
+    for _ in range(15):
+        net.publish(sender, MAX_MESSAGE)
+    net.finish(sender)
+    assert net.missing() < 0.1
+    assert sender.last("feed_ended").status.repair_packets > 256
+
+
+@pytest.mark.parametrize("pick", ["[]", "[0]", "[state.matrix.shape[1] - 1]"])
+def test_a_users_policy_cannot_starve_a_want(pick, tmp_path):
+    (tmp_path / "mine.py").write_text(f"def pick(state):\n    return {pick}\n")
+    net, sender = started(3, 0.1, scheduler=f"{tmp_path}/mine.py:pick")
+    net.play(sender, 0.3)
+    net.finish(sender)
+    assert net.missing() == 0
 
 
 def test_repairs_stop_on_a_full_link():

@@ -87,8 +87,8 @@ class FeedSender:
         self._replies: deque[tuple[bytes, Route]] = deque(maxlen=_MOST_REPLIES)
         self._set_period()
         self._quick_gap = self._planner.period / 2
-        self._polled_at = self._beacon_at = self._quick_at = 0.0
-        self._quick_left = _QUICK_BEACONS
+        self._polled_at = self._beacon_at = self._quick_at = self._pause_at = 0.0
+        self._first_beacons, self._pause_beacons = _QUICK_BEACONS, 0  # still to be sent
         self._ending, self._ends_at = False, inf
         self._repairs = 0
         self._reviewed = (0.0, 0, 0)  # when, with the bytes sent and messages dropped by then
@@ -188,7 +188,7 @@ class FeedSender:
             if self._tracer:
                 self._trace_sent(now, "plain", [number], self._audience.present(now), repair=False)
             if self._audience.peers:
-                self._quick_at, self._quick_left = now + self._quick_gap, _QUICK_BEACONS
+                self._pause_at, self._pause_beacons = now + self._quick_gap, _QUICK_BEACONS
 
     def _send_repair(self, repair: FeedRepair, now: float) -> None:
         blocks = [self._history.blocks[number].data for number in repair.blocks]
@@ -216,8 +216,11 @@ class FeedSender:
         self._tracer.record(self._began + now, event, session=self.session.hex(), **fields)
 
     def _next_beacon(self) -> float:
-        quick = self._quick_left or self._audience.newcomers or self._ends_at < inf
-        return min(self._beacon_at, self._quick_at if quick else inf)
+        if self._first_beacons or self._audience.newcomers or self._ends_at < inf:
+            return min(self._beacon_at, self._quick_at)
+        return min(
+            self._beacon_at, max(self._quick_at, self._pause_at) if self._pause_beacons else inf
+        )
 
     def _send_beacon(self, now: float, bye: str | None) -> None:
         history, usual = self._history, now >= self._beacon_at
@@ -238,7 +241,8 @@ class FeedSender:
             self._outbox.send(headers.FEED_BEACON, body, copies, now)
         if usual:  # under a cap, beacons leave at least as much time to the rest as they take
             self._beacon_at = now + max(_BEACON_PERIOD, 2 * (self._outbox.free_at - now))
-        self._quick_left = max(0, self._quick_left - 1)
+        self._first_beacons = max(0, self._first_beacons - 1)
+        self._pause_beacons = max(0, self._pause_beacons - 1)
         self._quick_at = now + max(self._quick_gap, 2 * (self._outbox.free_at - now))
 
     def _set_period(self) -> None:

@@ -12,6 +12,7 @@ loses, the more credit it must leave to the others.
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from math import ceil, inf, log
 from typing import NamedTuple
 
@@ -70,12 +71,15 @@ class RepairPlanner:
         self._history, self._scheduler, self._latency = history, scheduler, latency
         self._needs: dict[FeedPeer, _Need] = {}
         self._in_flight: deque[tuple[float, FeedRepair]] = deque()
+        self._chosen: deque[FeedRepair] = deque()  # those of one choice that await room under a cap
+        self._slot = 0
         self._credit = float(_MOST_CREDIT)
         self._last_needy: FeedPeer | None = None
         self._company_at = -inf  # when two receivers last had wants
 
     def earn(self) -> None:
-        self._credit = min(_MOST_CREDIT, self._credit + 1)
+        burst = self._history.head - self._history.oldest  # such as a key frame
+        self._credit = min(max(_MOST_CREDIT, burst), self._credit + 1)
 
     def hear(self, peer: FeedPeer, report: FeedReport, now: float) -> None:
         self._needs.pop(peer, None)
@@ -85,7 +89,9 @@ class RepairPlanner:
             self._last_needy, self._company_at = peer, now
         holes = set(report.holes)
         wants = {hole for hole in holes if self._history.oldest <= hole < self._history.head}
-        for sent_at, repair in reversed(self._in_flight):
+        for sent_at, repair in chain(
+            ((inf, each) for each in self._chosen), reversed(self._in_flight)
+        ):
             if sent_at + _REORDERING < report.as_of:
                 break
             filled = (wants if repair.linear else holes).intersection(repair.blocks)
@@ -125,6 +131,7 @@ class RepairPlanner:
 
     def plan(self, now: float) -> Iterator[FeedRepair]:
         """The repairs that are due. Each that is taken counts as sent; the rest stay due."""
+        yield from self._release(now)
         while self._in_flight and self._in_flight[0][0] < now - self._latency:
             self._in_flight.popleft()
         for peer, need in list(self._needs.items()):
@@ -139,11 +146,21 @@ class RepairPlanner:
                 if (at := self._due_at(peer, wants[0], now)) > now:
                     due = min(due, at)
                     break
-                for repair in choose(peer, wants[0], now):
-                    self._credit -= 1
-                    self._in_flight.append((now, repair))
-                    yield repair
+                self._chosen += choose(peer, wants[0], now)
+                yield from self._release(now)
         self.due = due
+
+    def _release(self, now: float) -> Iterator[FeedRepair]:
+        while self._chosen:
+            repair = self._chosen.popleft()
+            if (
+                repair.blocks[-1] >= self._history.oldest
+                and repair.blocks[0] in self._history.blocks
+            ):
+                self._credit -= 1
+                self._slot += 1
+                self._in_flight.append((now, repair))
+                yield repair
 
     def _xors(self, peer: FeedPeer, block: int, now: float) -> list[FeedRepair]:
         # Only the wants that can share an XOR with this one. Any maximal clique then includes it.
@@ -161,9 +178,12 @@ class RepairPlanner:
         if partners:
             columns = [block, *sorted(partners)[: _MOST_COLUMNS - 1]]
             rows = {peer: own, **holding}
-            picks = self._scheduler.plan(_state(rows, columns), 1, MAX_XOR)
+            picks = self._scheduler.plan(self._state(rows, columns), 1, MAX_XOR)
             blocks = sorted(columns[at] for at in picks[0]) if picks else blocks
-        return [self._serve_xor(blocks)] * (self._tries(peer, block, now) if block in blocks else 1)
+        repair = self._serve_xor(blocks)
+        if not repair.targets:  # a user's policy may pick in vain, but the deadline will not wait
+            repair = self._serve_xor([block])
+        return [repair] * (self._tries(peer, block, now) if block in repair.blocks else 1)
 
     def _serve_xor(self, blocks: list[int]) -> FeedRepair:
         targets = []
@@ -192,14 +212,17 @@ class RepairPlanner:
                 self._needs[other].wants.remove(each)
         return [_repair(group, list(wanted), linear=True)] * (count + tries - 1)
 
-
-def _state(needs: dict[FeedPeer, _Need], columns: list[int]) -> State:
-    numbers, place = np.array(columns), {block: at for at, block in enumerate(columns)}
-    spans = np.array([(need.start, need.end) for need in needs.values()])
-    known = (spans[:, :1] <= numbers) & (numbers < spans[:, 1:])
-    matrix = np.where(known, HAS, IN_FLIGHT).astype(np.int8)
-    for row, need in zip(matrix, needs.values(), strict=True):
-        for hole in need.holes & place.keys():
-            row[place[hole]] = WANTS if hole in need.wants else IN_FLIGHT
-    backlog = [len(need.wants) for need in needs.values()]
-    return State(matrix, [1 - peer.loss for peer in needs], backlog)
+    def _state(self, needs: dict[FeedPeer, _Need], columns: list[int]) -> State:
+        numbers, place = (
+            np.array(columns, np.int64),
+            {block: at for at, block in enumerate(columns)},
+        )
+        spans = np.array([(need.start, need.end) for need in needs.values()])
+        known = (spans[:, :1] <= numbers) & (numbers < spans[:, 1:])
+        matrix = np.where(known, HAS, IN_FLIGHT).astype(np.int8)
+        for row, need in zip(matrix, needs.values(), strict=True):
+            for hole in need.holes & place.keys():
+                row[place[hole]] = WANTS if hole in need.wants else IN_FLIGHT
+        backlog = [len(need.wants) for need in needs.values()]
+        success, ages = [1 - peer.loss for peer in needs], self._history.head - numbers
+        return State(matrix, success, backlog, blocks=numbers, ages=ages, slot=self._slot + 1)

@@ -19,6 +19,7 @@ from idnc_net.protocol.live import packets
 from idnc_net.protocol.live.events import FeedEnded, FeedStarted, FeedStatus
 from idnc_net.protocol.live.notices import FeedEvents
 from idnc_net.protocol.live.packets import Counts, FeedBeacon, Figures
+from idnc_net.protocol.live.subscribing import diagnosis
 from idnc_net.protocol.live.subscribing.delivery import Delivery
 from idnc_net.protocol.live.subscribing.subscription import SILENT_AFTER, Subscription
 from idnc_net.protocol.live.subscribing.trace import FeedTrace
@@ -42,8 +43,6 @@ _TAKE_OVER_AFTER = 0.5
 _YOUNG = 1.0
 # Senders that have yet to prove themselves, and former ones that may come back.
 _MOST_CANDIDATES, _REMEMBERED = 4, 64
-# If this many beacons tell of new blocks, and none of those arrives, it is not by chance.
-_DEAF_AFTER = 20
 # A nap adds half its length to a repaired message's delay, and saves most wake-ups on a lossy link.
 _NAP_SHARE, _LONGEST_NAP = 0.06, 0.008
 # Nothing answers a receiver's last report.
@@ -169,11 +168,7 @@ class FeedReceiver:
             return None  # a delayed beacon, after which messages would be delivered again
         if not self._may_follow(packet.session, arrival.origin, now):
             if beacon.clock > _YOUNG:
-                message = (
-                    f"{arrival.origin[0]} sends another feed to this group, which is ignored: "
-                    "pick one with --source, or give each its own --group or --port"
-                )
-                self._events.notify("other_feed", message, now)
+                diagnosis.name_other_feed(arrival.origin[0], self._events, now)
             return None
         candidates = [each for each in self._subscriptions.values() if each is not self._current]
         if len(candidates) >= _MOST_CANDIDATES:
@@ -280,12 +275,7 @@ class FeedReceiver:
         if now - candidate.heard_at > SILENT_AFTER:
             del self._subscriptions[candidate.session]
             return False
-        if candidate.heard_at - candidate.began > SILENT_AFTER:
-            message = (
-                f"{candidate.origin[0]} does not answer, so its feed could be a recording and is "
-                f"not passed on: check that UDP port {candidate.origin[1]} there can be reached"
-            )
-            self._events.notify("no_answer", message, now)
+        diagnosis.diagnose_candidate(candidate, self._events, now)
         self._drop_expired(candidate, now)
         return True
 
@@ -296,22 +286,10 @@ class FeedReceiver:
         return session if self._may_follow(session, None, now) and not in_group else None
 
     def _review(self, current: Subscription, now: float) -> None:
-        sender, silence = current.origin[0], now - current.heard_at
-        if silence > self._policy.timeout:
-            self._leave(current.beacon.bye or f"{sender} went silent", now)
+        if now - current.heard_at > self._policy.timeout:
+            self._leave(current.beacon.bye or f"{current.origin[0]} went silent", now)
             return
-        if silence > SILENT_AFTER:
-            self._events.notify("silent", f"{sender} has gone silent", now)
-        elif current.welcomed and now - current.began > SILENT_AFTER:
-            self._events.judge_latency(
-                current.beacon.latency, current.clock.round_trip, sender, now
-            )
-        if current.deaf_beacons >= _DEAF_AFTER:
-            message = (
-                f"{sender}'s announcements arrive, but its messages do not: raise the path's MTU, "
-                "or give the sender a smaller --block-size"
-            )
-            self._events.notify("no_data", message, now)
+        diagnosis.diagnose_feed(current, self._events, now)
         self._events.waiting.append(self._status(current, now))
         if self.delivery.unread > self._unread:
             self._unread = self.delivery.unread
