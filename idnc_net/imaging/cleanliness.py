@@ -12,8 +12,8 @@ from idnc_net.imaging.programs import ProgramFailed, Programs
 
 UNCLEAN, HIBERNATED = "it was not unmounted cleanly", "its system is hibernated"
 # Covers the flags below.
-HEAD_BYTES = 68 << 10
-_EXT, _BTRFS = 1024, 65536  # where their superblocks lie
+HEAD_BYTES = 2048
+_EXT = 1024  # where its superblock lies
 _NTFS_LOG_INODE, _NTFS_LOG_CLEAN, _NTFS_NO_CLIENT = "2", 2, 0xFFFF
 
 
@@ -31,7 +31,6 @@ _FLAGS: dict[str, Callable[[bytes], bool]] = {
     "extfs": _ext,
     "fat": _fat,
     "exfat": lambda head: bool(head[106] & 2),
-    "btrfs": lambda head: any(head[_BTRFS + 0x60 : _BTRFS + 0x68]),  # a log is to be replayed
 }
 
 
@@ -59,8 +58,6 @@ def doubt(family: str, head: bytes, device: str, programs: Programs) -> str | No
     head = head.ljust(HEAD_BYTES, b"\0")
     if family == "ntfs":
         return _ntfs(device, programs)
-    if family == "btrfs" and int.from_bytes(head[_BTRFS + 0x88 : _BTRFS + 0x90], "little") != 1:
-        return "it spans several devices"
     if family == "xfs":
         unclean = b"<CLEAN>" not in programs.head(4096, "xfs_logprint", "-t", device)
     elif family == "f2fs":

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from idnc_net.errors import UsageError
-from idnc_net.imaging import cleanliness
+from idnc_net.imaging import btrfs, cleanliness
 from idnc_net.imaging.layout import Range
 from idnc_net.imaging.programs import ProgramFailed, ProgramMissing, Programs
 from idnc_net.imaging.scratch import Scratch, path_of
@@ -23,8 +23,6 @@ _FAMILIES = {
     "hfsplus": "hfsp",
     "VMFS": "vmfs5",
 }
-# Boot loaders use this much at the start of a file system, which its map may call free.
-_BOOT_AREAS = {"btrfs": 1 << 20}
 # A line of a ddrescue map: the start, the length, and `+` for what is in use.
 _MAP_LINE = re.compile(rb"^0x([0-9A-Fa-f]+) +0x([0-9A-Fa-f]+) +(\S)$", re.MULTILINE)
 _COPY_BYTES = 1 << 20
@@ -86,27 +84,39 @@ def free_ranges(
     family, programs = _family(found), image.programs
     head = image.read(start, min(cleanliness.HEAD_BYTES, end - start))
     try:
-        with (
-            _as_device(image, start, end, scratch) as device,
-            open(os.memfd_create("map"), "rb") as output,
-        ):
+        with _as_device(image, start, end, scratch) as device:
             if doubt := cleanliness.doubt(family, head, device, programs):
                 raise Unmapped(doubt)
-            # With any other -f, it sleeps for that many seconds before it ends.
-            options = "-q", "-f", "0", "-L", os.devnull, "--domain"
-            programs.run(f"partclone.{family}", *options, "-s", device, "-O", path_of(output))
-            lines = _MAP_LINE.findall(output.read())
+            if family == "btrfs":
+                used, size = btrfs.used_ranges(device, programs)
+            else:
+                used, size = _used_ranges(family, device, programs)
     except UsageError as error:
         raise Unmapped(str(error)) from None
-    ranges, at, boot_end = [], start, start + _BOOT_AREAS.get(family, 0)
-    for first, length, state in lines:
-        if start + int(first, 16) != at:
+    if start + size > end:
+        raise CutShort(f"its file system lacks the last {start + size - end:,} bytes")
+    free, at = [], 0
+    for low, high in [*sorted(used), (size, size)]:
+        if at < min(low, size):
+            free.append((start + at, start + min(low, size)))
+        at = max(at, high)
+    return free
+
+
+def _used_ranges(family: str, device: str, programs: Programs) -> tuple[list[Range], int]:
+    """Also the file system's size."""
+    with open(os.memfd_create("map"), "rb") as output:
+        # With any other -f, it sleeps for that many seconds before it ends.
+        options = "-q", "-f", "0", "-L", os.devnull, "--domain"
+        programs.run(f"partclone.{family}", *options, "-s", device, "-O", path_of(output))
+        text = output.read()
+    used, at = [], 0
+    for first, length, state in _MAP_LINE.findall(text):
+        if int(first, 16) != at:
             raise Unmapped("partclone's map has a gap")
-        low, at = max(at, boot_end), at + int(length, 16)
-        if state == b"?" and low < at:
-            ranges.append((low, at))
-    if at > end:
-        raise CutShort(f"its file system lacks the last {at - end:,} bytes")
-    if not any(state == b"+" for *_, state in lines):
+        low, at = at, at + int(length, 16)
+        if state != b"?":
+            used.append((low, at))
+    if not used:
         raise Unmapped("partclone's map is empty")
-    return ranges
+    return used, at

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import selectors
 import shutil
 import subprocess
@@ -22,6 +23,7 @@ _PACKAGES = {
     "qemu-img": "qemu-utils",
     "ntfscat": "ntfs-3g",
     "xfs_logprint": "xfsprogs",
+    "btrfs": "btrfs-progs",
     "dump.f2fs": "f2fs-tools",
 }
 # How often a program that prints nothing is checked on.
@@ -29,8 +31,8 @@ _POLL_SECONDS = 0.1
 _READ_BYTES = 1 << 20
 # Of what a program says, the end holds the cause.
 _SAID_BYTES = 4096
-# Lines with which partclone ends, whatever went wrong.
-_NO_CAUSE = (b"Partclone fail", b"uncleanly.")
+# What partclone says around a cause, on the same line or not.
+_CHATTER = re.compile(rb"Elapsed: .*%|Partclone fail.*|\w+(-ng)?\.c: ")
 
 _log = logging.getLogger(__name__)
 
@@ -102,7 +104,7 @@ class Programs:
                 process.kill()
         self.cancellation.check()
         if process.returncode:
-            lines = [s for s in map(bytes.strip, said.splitlines()) if not s.startswith(_NO_CAUSE)]
+            lines = [_CHATTER.sub(b"", line).strip() for line in said.splitlines()]
             cause = next(filter(None, reversed(lines)), b"exit status %d" % process.returncode)
             raise ProgramFailed(f"{command[0]} says: {printable(cause)}", process.returncode)
 

@@ -55,7 +55,6 @@ class DeviceTarget(Target):
     """A block device, written in place. A dry run meets the same refusals."""
 
     in_place = True
-    changed = False
 
     def __init__(self, order: DiskOrder) -> None:
         super().__init__(os.fsdecode(order.path), [] if order.file is None else [order.file])
@@ -70,6 +69,8 @@ class DeviceTarget(Target):
         except BaseException:
             os.close(self._descriptor)
             raise
+        if order.dry_run:  # it must not stand in the way of a transfer
+            self._release(Keep.EVERYTHING)
 
     def _check(self) -> None:
         """Raise TransferError if the disk cannot take the entry."""
@@ -104,6 +105,10 @@ class DeviceTarget(Target):
         return (self.label,)
 
     def close(self, keep: Keep) -> None:
+        if not self.order.dry_run:
+            self._release(keep)
+
+    def _release(self, keep: Keep) -> None:
         os.close(self._descriptor)
-        self.order.staging.close(Keep.EVERYTHING if self.order.dry_run else keep)
+        self.order.staging.close(keep)
         self.order.tidy()
