@@ -17,7 +17,7 @@ from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import Annex, Special, unpack
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
-from idnc_net.storage.sink.device import DevicePreview, DeviceTarget, open_device
+from idnc_net.storage.sink.block_device import DeviceTarget, DiskOrder, open_device
 from idnc_net.storage.sink.folder.items import Item, Policy, item_for
 from idnc_net.storage.sink.folder.output import Output, parent_of
 from idnc_net.storage.sink.folder.planning.plan import Plan
@@ -88,11 +88,12 @@ class Destination:
         archive: bool = False,
         delete: bool = False,
         trusted: bool = False,
+        open_disk: Callable[[DiskOrder], Target] = DeviceTarget,
     ) -> None:
         """Refuses at once what could never take a transfer. `trusted` is for proven senders."""
         self.wants_annex = to is None and (archive or delete)
         self._policy = Policy(archive, delete, trusted)
-        self._only = only
+        self._only, self._open_disk = only, open_disk
         self._device = False
         self._borrowed: list[bytes] = []  # folders that are made only for a disk's journal
         self._pipe: int | None = None
@@ -203,15 +204,9 @@ class Destination:
                 problem = f"--to takes one file, and {len(contents)} are on offer: pick with --only"
                 raise TransferError(problem)
             file = numbers.get(contents[0].path)
-            if dry_run and self._pipe is None:
-                return self._preview_single(contents[0], file)
-            return self._open_single(contents[0], file, identity)
-
-    def _preview_single(self, entry: Entry, file: int | None) -> Target:
-        assert self._to
-        if self._device:
-            return DevicePreview(os.fsdecode(self._to), [] if file is None else [file])
-        return self._file_target(entry, file, None, b"")
+            if dry_run and self._pipe is None and not self._device:
+                return self._file_target(contents[0], file, None, b"")
+            return self._open_single(contents[0], file, identity, dry_run)
 
     def _file_target(
         self, entry: Entry, file: int | None, staging: Staging | None, key: bytes
@@ -265,7 +260,7 @@ class Destination:
             raise
 
     def _open_single(
-        self, entry: Entry, file: int | None, identity: Callable[[], Journal]
+        self, entry: Entry, file: int | None, identity: Callable[[], Journal], dry_run: bool
     ) -> Target:
         assert self._to
         if self._pipe is not None:
@@ -278,9 +273,9 @@ class Destination:
         target: Target | None = None
         try:
             if self._device:
-                target = DeviceTarget(self._to, file, entry.size, staging, self._remove_borrowed)
-            else:
-                target = self._file_target(entry, file, staging, key)
+                order = self._to, entry, file, identity(), staging, self._remove_borrowed, dry_run
+                return self._open_disk(DiskOrder(*order))
+            target = self._file_target(entry, file, staging, key)
             staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)
