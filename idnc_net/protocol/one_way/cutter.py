@@ -52,6 +52,10 @@ class Cutter:
         self._now, self._link_idle, self.busy = now, link_idle, True
         return next(self._loads)
 
+    def close(self) -> None:
+        """The generator refers to this object, and would keep the whole source in memory."""
+        self._loads = iter(())
+
     def advance(self, now: float) -> None:
         source = self._source
         # Blocks packed too early would leave the source's cache, and have to be packed again.

@@ -256,6 +256,7 @@ class OneWaySender:
         if self.summary:
             return
         self._say_bye(reason)
+        self._cutter.close()
         savings = self._source.savings()
         self.summary = Summary(
             ok=ok,
