@@ -25,7 +25,8 @@ from idnc_net.storage.format.catalog import grown
 _log = logging.getLogger(__name__)
 
 # Half of it holds a group of linear repair, with the whole frames at both of its ends.
-_LEAST_FETCHED_BYTES = 8 << 20
+# At most, half holds what six late joiners want now and next.
+_LEAST_FETCHED_BYTES, _MOST_FETCHED_BYTES = 8 << 20, 24 << 20
 # A job gives its pieces only when it ends, and a slow disk should not hold back many.
 _JOB_BYTES, _JOB_PIECES = 2 << 20, 64
 # Whoever wants this many blocks of one piece is catching up, and will want the next pieces too.
@@ -85,7 +86,7 @@ class BlockCache:
     def advance(self, capacity: int) -> None:
         """Only here do pieces leave, until each pool is within so many bytes."""
         self._collect()
-        self._capacity = max(capacity, _LEAST_FETCHED_BYTES)
+        self._capacity = min(max(capacity, _LEAST_FETCHED_BYTES), _MOST_FETCHED_BYTES)
         self._new.shrink(capacity)
         self._fetched.shrink(self._capacity)
         self._may_load = True

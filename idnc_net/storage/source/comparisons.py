@@ -40,10 +40,11 @@ def _compared(needs: Needs) -> int:
 class Comparisons:
     def __init__(self, catalog: Catalog) -> None:
         self.streaming = False  # data flows while the rest is still being listed
+        self.over = False  # nobody is waited for any more
         self._catalog = catalog
         self._began = self._reviewed = inf
         self._worked = self._waited = 0.0  # seconds, of the quickest receiver
-        self._working = self._waiting = self._over = False
+        self._working = self._waiting = False
 
     def _bytes(self, chunks: Numbers) -> int:
         return int(self._catalog.lengths[chunks[self._catalog.has_data(chunks)]].sum())
@@ -75,9 +76,9 @@ class Comparisons:
         unfinished = [_compared(each) for each in lists if each.surveying]
         if b"" in demand.needs and not needs_all:  # it has yet to read the manifest
             unfinished.append(0)
-        if self._over or not (unfinished and demand.preparing):
+        if self.over or not (unfinished and demand.preparing):
             self._working = self._waiting = False
-            self._over = self._over or bool(self._catalog.frames)
+            self.over = self.over or bool(self._catalog.frames)
             return inf
         patient = now - self._began < patience.comparing and not self.streaming
         limit = 0 if patient or needs_all else min(unfinished)
@@ -90,6 +91,6 @@ class Comparisons:
         self._waiting = idle and min(firsts, default=0) >= limit
         if self._waited > max(patience.comparing, self._worked * patience.comparing_share):
             _log.debug("%d receivers still compare, and are no longer waited for", len(unfinished))
-            self._over = True
+            self.over = True
             return inf
         return limit

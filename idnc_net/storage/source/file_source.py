@@ -11,6 +11,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.protocol.contracts.patience import Patience
 from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Blocks, Buffer
 from idnc_net.protocol.wire.xor_packets import Stretch
@@ -27,15 +28,15 @@ from idnc_net.storage.source.scan import Tree
 
 # The first job is small, so that data flows at once. Each job's record wastes half a block.
 _FIRST_JOB_BYTES = 1 << 20
-# Holds the frames that are packed ahead, and most of the span of repairs behind them.
-_CACHE_BYTES = 28 << 20
-# A transfer's sessions share twice that, but each has room for a few frames.
-_SHARED_CACHE_BYTES, _LEAST_CACHE_BYTES = 2 * _CACHE_BYTES, 4 << 20
+# Holds the frames that are packed ahead, and the 16 MiB behind them that repairs may span.
+_CACHE_BYTES = 40 << 20
+# A transfer's sessions share a little more, but each has room for a few frames.
+_SHARED_CACHE_BYTES, _LEAST_CACHE_BYTES = 60 << 20, 5 << 20
 # Packing runs ahead, so that a lost record is repaired before its data comes: by so many seconds,
 # but at least a few frames and at most this share of the cache.
-_AHEAD_SECONDS, _LEAST_AHEAD_BYTES, _AHEAD_SHARE = 0.3, 3 << 20, 0.42
+_AHEAD_SECONDS, _LEAST_AHEAD_BYTES, _AHEAD_SHARE = 0.3, 3 << 20, 0.3
 # One job's share of the cache.
-_JOB_SHARE = 0.2
+_JOB_SHARE = 0.14
 # So often, up to so many of the files that are being sent are looked at for changes.
 _RECHECK_PERIOD, _RECHECKED_FILES = 0.2, 16
 
@@ -123,7 +124,7 @@ class FileSource(Source):
         lists = [each for each in self._lists.values() if each]
         if not self._job:
             self._start_job(self._order(demand, lists, now))
-        self._publish(lists, now, demand.patience.frame_reports)
+        self._publish(lists, now, demand.patience)
         self.growing = self._making or bool(self._unreported)
 
     def _start_job(self, order: Order) -> None:
@@ -147,9 +148,9 @@ class FileSource(Source):
             self._unreported.append((now, self._packed_end))
         self.prepared = self._catalog.complete and not len(self._packer.framing.open_originals())
 
-    def _publish(self, lists: list[Needs], now: float, patience: float) -> None:
+    def _publish(self, lists: list[Needs], now: float, patience: Patience) -> None:
         # Who has not read the manifest yet would have to be sent the catalog again.
-        if b"" not in self._lists or now - self._asked_at >= patience:
+        if b"" not in self._lists or now - self._asked_at >= patience.frame_reports:
             self.meta_ready = len(self._meta) // self.offer.block_size
         # Frames pack to very different sizes, and XORs even that out only over many of them.
         if self._job and self._needs_differ:
@@ -157,8 +158,10 @@ class FileSource(Source):
         # A receiver that has missed one turn is not waited for, until it has caught up.
         while self._unreported:
             since, end = self._unreported[0]
-            awaited = any(self.data_ready <= each.known_blocks < end for each in lists)
-            if awaited and now - since < patience:
+            awaited = [each for each in lists if self.data_ready <= each.known_blocks < end]
+            # One that compares reads the catalog only between two steps, which may be long.
+            busy = not self._comparisons.over and any(each.surveying for each in awaited)
+            if awaited and now - since < (patience.comparing if busy else patience.frame_reports):
                 return
             self.data_ready = self._unreported.popleft()[1]
 
@@ -178,10 +181,10 @@ class FileSource(Source):
         pack_all = needs_all and limit == inf and not self.prepared
         if catalog.complete:
             list_more = False
-        elif self._standing and not (needs_all and not lists):
-            list_more = True
         elif lists:
-            list_more = needs_all or comparisons.may_list(lists)
+            list_more = needs_all or self._standing or comparisons.may_list(lists)
+        elif self._standing and not self._anyone_fresh:
+            list_more = True
         else:
             list_more = pack_all or bool(demand.needs and not catalog.count)
         self.awaits_comparisons = not comparisons.streaming
