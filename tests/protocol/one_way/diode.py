@@ -40,14 +40,12 @@ class Recording:
         return self.summary.wire_bytes / self.summary.size
 
 
-def record(source, loss=0.1, rounds=1, *, rate=1e9, key=None, read=None, each_poll=None):
+def record(source, loss=0.1, rounds=1, *, rate=1e9, key=None, each_poll=None):
     """All that a sender transmits. It hears nothing, so that is the same for any receiver."""
     random, now, datagrams, times = Random(next(_runs)), 0.0, [], []
     policy = OneWayPolicy(rate, loss, rounds)
     sealer = key and Sealer(key)
-    sender = OneWaySender(
-        random.randbytes(8), source, policy, random, now, sealer=sealer, read=read
-    )
+    sender = OneWaySender(random.randbytes(8), source, policy, random, now, sealer=sealer)
     for _ in range(1_000_000):
         if each_poll:
             each_poll(sender, now)

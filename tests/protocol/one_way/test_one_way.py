@@ -18,7 +18,7 @@ from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Beacon, pack_beacon
 from idnc_net.sim.memory import Inline
 from idnc_net.storage.source.content import StreamContent
-from idnc_net.storage.source.tape import Tape
+from idnc_net.storage.source.taped import TapedSource
 from idnc_net.text.units import parse_size
 from tests.protocol.one_way.diode import Listener, record, thinned
 from tests.storage.transfers import content as files
@@ -286,10 +286,7 @@ def test_a_stream_with_a_gap_fails_without_waiting_for_its_end(original, tmp_pat
 
 
 def test_a_taped_stream_has_further_rounds(original, out, small_stripes):
-    source = stream(original)
-    tape = Tape(source)
-    datagrams = record(source, rounds=2, read=tape.read).datagrams
-    tape.close()
+    datagrams = record(TapedSource(stream(original), Inline()), rounds=2).datagrams
     assert Listener(out).hear(thinned(datagrams[2000:], 0.1)).completed and same(original, out)
 
 
