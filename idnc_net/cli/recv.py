@@ -138,7 +138,7 @@ def _run(argv: list[str] | None) -> int:
     check_range("hook-timeout", arguments.hook_timeout, 0.1)
     if arguments.to == "-" and arguments.json:
         raise UsageError("--json and --to - both need stdout")
-    once = arguments.once or arguments.to is not None
+    once = arguments.once or arguments.to is not None or arguments.image is not None
     return serve(partial(_receive, arguments), daemon=lambda: not once)
 
 

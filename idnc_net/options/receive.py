@@ -87,6 +87,16 @@ class ReceiveOptions(CommonOptions):
         if self.recheck is not None:
             why = "such a receiver ends after one transfer"
             refuse_with("--recheck", why, once=self.once, to=self.to, image=self.image)
+        if self.image is not None:
+            refuse_with(
+                "--image",
+                "it takes one disk image",
+                to=self.to is not None,
+                only=self.only,
+                archive=self.archive,
+                delete=self.delete,
+                atomic=self.atomic,
+            )
         if self.sender_endpoint and self.one_way:
             refuse_with("--one-way", "such a receiver transmits nothing", sender=self.sender)
         for path in self.reuse_paths:

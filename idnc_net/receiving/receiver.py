@@ -14,6 +14,7 @@ from typing import Self
 
 from idnc_net.errors import TransferError, UsageError, describe
 from idnc_net.events import Completed, Event, Failed, Notice
+from idnc_net.imaging.target import ImageDisk, RawTarget
 from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
 from idnc_net.net.direct import Direct, Feedback
@@ -66,12 +67,12 @@ def _introducer(
 class Receiver:
     """Listens inside `async with`, and yields each Completed transfer to `async for`.
 
-    With `once` or `to`, the loop ends after one transfer, or raises TransferError if it failed.
+    With `once`, `to` or `image`, it ends after one transfer, or raises TransferError if it failed.
     """
 
     def __init__(self, options: ReceiveOptions) -> None:
         self._options = options
-        self._once = options.once or options.to is not None
+        self._once = options.once or options.to is not None or options.image is not None
         self._completed: deque[Completed] = deque()
         self._any_completed = self._hooked = False
         self._owed: OwedHooks | None = None
@@ -148,10 +149,13 @@ class Receiver:
     def _make_machine(self, resources: ExitStack, workers: Workers) -> ReceivingEndpoint:
         options, sealer, trust = self._options, self._options.sealer(), self._options.trusted()
         only = [options.only] if isinstance(options.only, str) else options.only
+        disk = None if options.image is None else ImageDisk(os.fspath(options.image))
+        image_written = (lambda: disk.written) if disk else None
         destination = Destination(
             options.output,
-            options.to,
+            options.image or options.to,
             only,
+            open_disk=disk.open if disk else RawTarget,
             archive=options.archive,
             delete=options.delete,
             trusted=bool(sealer or trust),
@@ -190,6 +194,7 @@ class Receiver:
                 rewinds=rewinds,
                 recheck=options.recheck or inf,
                 time_asleep=_time_asleep,
+                image_written=image_written,
                 sealer=sealer,
                 loss=loss,
             )
@@ -204,6 +209,7 @@ class Receiver:
             rewinds=rewinds,
             recheck=options.recheck or inf,
             time_asleep=_time_asleep,
+            image_written=image_written,
             sealer=sealer,
             loss=loss,
             ack_loss=ack_loss,

@@ -44,10 +44,12 @@ class OneWayReceiver(ReceivingEndpoint):
         rewinds: bool = True,
         recheck: float = inf,
         time_asleep: Callable[[], float] = lambda: 0.0,
+        image_written: Callable[[], bool] | None = None,
         sealer: "Sealer | None" = None,
         loss: InjectedLoss | None = None,
     ) -> None:
-        super().__init__(AdmissionPolicy(once, rewinds, recheck, time_asleep), sealer, loss)
+        admission = AdmissionPolicy(once, rewinds, recheck, time_asleep, image_written)
+        super().__init__(admission, sealer, loss)
         self._open_store, self._open_spool = open_store, open_spool
         self._timeout = timeout
         self._sessions: dict[bytes, OneWayReception] = {}

@@ -19,7 +19,7 @@ from math import inf
 from typing import NamedTuple, TypeVar
 
 from idnc_net.errors import TransferError
-from idnc_net.events import Event
+from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.contracts.order import Start
 from idnc_net.protocol.contracts.store import Store
@@ -50,6 +50,8 @@ class AdmissionPolicy:
     recheck: float = inf  # the time between two full comparisons of a copy
     # How far CLOCK_BOOTTIME is ahead of `now`: senders' transfers age while this host sleeps.
     time_asleep: Callable[[], float] = lambda: 0.0
+    # Given by a receiver that takes only disk images: whether it has written to its disk yet.
+    image_written: Callable[[], bool] | None = None
 
 
 @dataclass(slots=True)
@@ -100,6 +102,7 @@ class Admission:
         # Far above any real rate of new transfers. A one-way join may read a spool.
         self._joins = TokenBucket(20, 50) if one_way else TokenBucket(100, 200)
         self._failures = TokenBucket(per_second=0.2, burst=50)  # each failure is a line in the log
+        self._notices = TokenBucket(per_second=0.2, burst=50)
 
     def ignores(self, transfer: bytes, now: float, roster: int | None = None) -> bool:
         if not (known := self._known.get(transfer)):
@@ -123,12 +126,22 @@ class Admission:
         """Whether to join a transfer that has been heard."""
         if self.finished or self._closed or self.ignores(transfer, now, beacon.roster):
             return False
+        if self._policy.image_written and not beacon.offer.image:
+            self._pass_over(transfer, beacon.offer, now)
+            return False
         known, key = self._known.get(transfer), beacon.offer.key
         if known and known.settled and self._overtaken(transfer, key, known.start):
             return False
         if (chosen := self._chosen()) and not (chosen.running and chosen.offer.key == key):
             return False
         return self._failures.available(now) and self._joins.available(now)
+
+    def _pass_over(self, transfer: bytes, offer: Offer, now: float) -> None:
+        _refresh(self._known, transfer, _Known(Start(now, None), ignored_until=inf))
+        if self._notices.available(now):
+            self._notices.take(now)
+            message = f"{offer.name} is not taken: it was not sent with --image; still waiting"
+            self._emit(Notice("not_an_image", message))
 
     def join(self, transfer: bytes, beacon: Beacon, arrival: Arrival, now: float) -> Follower:
         """For a transfer that it `wants`."""
@@ -301,6 +314,8 @@ class Admission:
     def _is_last_failure(self, follower: Follower) -> bool:
         """Another transfer that is under way gets its chance: a restarted sender's, say."""
         if follower.displaced_another and not follower.accepted:
+            return False
+        if (written := self._policy.image_written) and follower.interrupted and not written():
             return False
         return follower.end is End.FAILED and not any(
             (each.running or each.completed)

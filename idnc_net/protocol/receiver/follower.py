@@ -69,6 +69,7 @@ class Follower:
         self.busy = False  # the store has work waiting
         self.end: End | None = None
         self.reason = ""
+        self.interrupted = False  # it failed for no fault of its content or of the output
         self._emit = emit
         self._closed: Store | None = None  # until it has been released
         self.announced = False  # by a Started event
@@ -223,6 +224,7 @@ class Follower:
 
     def interrupt(self, reason: str) -> None:
         """As `fail`, for a cause that says nothing against a copy that is only being compared."""
+        self.interrupted = not self.end
         if self.quiet and not self.announced:
             self._finish(End.FAILED, reason)
         self.fail(reason)

@@ -52,6 +52,7 @@ class ReceiverMachine(ReceivingEndpoint):
         rewinds: bool = True,
         recheck: float = inf,
         time_asleep: Callable[[], float] = lambda: 0.0,
+        image_written: Callable[[], bool] | None = None,
         sealer: "Sealer | None" = None,
         loss: InjectedLoss | None = None,
         ack_loss: LossModel | None = None,
@@ -64,7 +65,8 @@ class ReceiverMachine(ReceivingEndpoint):
 
         `introduce` stands in for the policy's name, place and marks, toward a sender's address.
         """
-        super().__init__(AdmissionPolicy(once, rewinds, recheck, time_asleep), sealer, loss)
+        admission = AdmissionPolicy(once, rewinds, recheck, time_asleep, image_written)
+        super().__init__(admission, sealer, loss)
         self._policy = policy
         self._open_store, self._open_dry_store = open_store, open_dry_store
         self._random = random
