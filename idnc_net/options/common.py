@@ -92,6 +92,8 @@ class CommonOptions:
             raise UsageError(f"group {self.group} has a zone: name that with --interface")
         if "" in self.interfaces:
             raise UsageError("interface must not be empty")
+        if self.one_way:
+            refuse_with("--one-way", "its stripes are not traced", trace=self.trace is not None)
         self._expand("key_file", "trace")
         check_range("port", self.port, 1, 65535)
         check_range("timeout", self.timeout, _MIN_TIMEOUT)

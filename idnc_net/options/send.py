@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _MIN_RATE = 50e3
 # Parity for more loss than this would be over ten times the data.
 _MAX_EXPECTED_LOSS = 0.9
+# With `rnc`, a generation is a group of linear repair, and receivers take none larger.
+_MAX_GENERATION = 1024
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,10 @@ class SendOptions(CommonOptions):
                 exclude=self.excludes,
                 copy_unsafe_links=self.copy_unsafe_links,
             )
+        check_range("generation", self.generation, 1, _MAX_GENERATION)
+        check_range("report-every", self.report_every, 1, _MAX_GENERATION)
+        if self.generation is None and self.report_every != 1:
+            raise UsageError("--report-every works only with --generation")
         self._check_one_way()
         self._expand("hosts", "sign", "status")
 

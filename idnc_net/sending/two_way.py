@@ -25,6 +25,7 @@ from idnc_net.protocol.sender.transfer import Transfer
 from idnc_net.protocol.wire import headers
 from idnc_net.sending.setup import Payload, Setup
 from idnc_net.sending.status_file import StatusFile
+from idnc_net.traces.writer import tracing
 
 # As long as a key of the hash that makes ids and cookies from it.
 _SECRET_SIZE = 32
@@ -58,6 +59,8 @@ class TwoWaySender:
             largest_block=options.block_size or headers.MAX_BLOCK_SIZE,
             dry_run=options.dry_run,
             wait_hooks=options.wait_hooks,
+            generation=options.generation,
+            report_every=options.report_every,
         )
         self._setup = setup
         self._outlets: list[Outlet] = []
@@ -74,10 +77,14 @@ class TwoWaySender:
         self._alarm = Alarm()
         self._workers = Workers(partial(_wake, self._endpoint, self._alarm))
         self._one_ended = asyncio.Event()
+        self._trace_file = ExitStack()
 
     def connect(self, resources: ExitStack, interfaces: Sequence[Interface]) -> SendDriver:
         """Open the sockets. Transfers move while the driver runs, and end when it does."""
         options, endpoint = self._setup.options, self._endpoint
+        if not endpoint.tracer:
+            trace = tracing(options.trace, "sender", "sender", options.emit)
+            endpoint.tracer = self._trace_file.enter_context(trace)
         self._outlets[:] = self._setup.open_outlets(resources, interfaces)
         self._groups = self._setup.groups(interfaces)
         resources.enter_context(closing(endpoint))
@@ -148,5 +155,6 @@ class TwoWaySender:
         self._setup.options.emit(event)
 
     async def aclose(self) -> None:
+        self._trace_file.close()
         if self._status:
             await self._status.flush()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from idnc_net.coding.schedulers import Scheduler
 from idnc_net.events import Event
+from idnc_net.protocol.contracts.trace import Tracer
 from idnc_net.protocol.sender.census import Census
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.peer import Peer
@@ -30,5 +31,6 @@ class TransferContext:
     must_wait: Callable[[Peer], bool]  # a newcomer is still busy with an older transfer
     listed_at: float  # when the content was listed, which orders it among other transfers
     began: float  # when it was first announced
+    tracer: Tracer | None = None
     started_at: float | None = None  # when the wait for receivers ended
     superseded: bool = False  # a newer version is on offer, so nobody else may join

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from idnc_net.coding.schedulers import Scheduler
 from idnc_net.events import Event
 from idnc_net.protocol.contracts.source import Source
+from idnc_net.protocol.contracts.trace import Tracer
 from idnc_net.protocol.sender.census import Census
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.context import TransferContext
@@ -50,6 +51,7 @@ class Endpoint:
     ) -> None:
         """All ids and cookies come from `secret`, so it must be random, and new for each run."""
         self.policy = policy
+        self.tracer: Tracer | None = None  # for the transfers that begin from now on
         self.transfers: list[Transfer] = []  # those that run, oldest first
         self._secret, self._id = secret, derive_id(secret, 0)
         self._scheduler = scheduler
@@ -85,6 +87,7 @@ class Endpoint:
             must_wait,
             now if listed_at is None else listed_at,
             now,
+            self.tracer,
         )
         transfer = Transfer(context, source, reach, release, first_seq)
         self.transfers.append(transfer)

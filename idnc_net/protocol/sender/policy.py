@@ -23,6 +23,8 @@ class SenderPolicy:
     largest_block: int = headers.MAX_BLOCK_SIZE  # on a unicast path
     dry_run: bool = False
     wait_hooks: float | None = None  # if set, a hook that fails or outlasts it is a failure
+    generation: int | None = None  # blocks in each, for the paper's protocol
+    report_every: int = 1
 
     @property
     def patience(self) -> Patience:

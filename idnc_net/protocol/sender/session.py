@@ -8,6 +8,7 @@ from math import inf
 from idnc_net.protocol.contracts.source import Demand, Source
 from idnc_net.protocol.rate.pacing import Pacer
 from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.schedule.generations import GenerationPlanner
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Repairer
 from idnc_net.protocol.sender.content import Route
@@ -17,6 +18,7 @@ from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.peer_table import ID_COST, PeerTable
 from idnc_net.protocol.sender.polling import Polling
+from idnc_net.protocol.sender.trace import SenderTrace
 from idnc_net.protocol.sender.transmitter import Transmitter
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed, Packet
@@ -81,7 +83,8 @@ class Session:
         self._packet_size = offer.block_size + headers.DATA_HEADER_SIZE + tag + route.framing
         self._outbox = Outbox(session_id, source, context.sealer, route.framing, first_seq)
         self._patience = policy.patience
-        self._in_step = policy.in_step or offer.end is None
+        together = offer.end is None or policy.generation is not None
+        self._in_step = policy.in_step or together
         self._pacer = Pacer[Peer](
             policy.rate / 8,
             self._packet_size,
@@ -89,13 +92,15 @@ class Session:
             self._patience,
             policy.timeout,
             in_step=policy.in_step,
-            stream=offer.end is None,
+            stream=together,
         )
-        self._repairer = Repairer(
-            context.scheduler, policy.secondary, headers.NAMES_SIZE + headers.TAG_SIZE - tag
+        names_size = headers.NAMES_SIZE + headers.TAG_SIZE - tag
+        self._repairer = Repairer(context.scheduler, policy.secondary, names_size)
+        self._planner = self._make_planner(names_size)
+        self._trace = SenderTrace(context.tracer, session_id, offer) if context.tracer else None
+        self._transmitter = Transmitter(
+            self._planner, self._pacer, self._outbox, self._packet_size, self._trace
         )
-        self._planner = Planner(source, self._repairer, self._patience)
-        self._transmitter = Transmitter(self._planner, self._pacer, self._outbox, self._packet_size)
         self._polling = Polling(self._transmitter, self._pacer)
         full_size = offer.block_size + headers.BLOCK_OVERHEAD
         self._diagnosis = Diagnosis(self.table, self._pacer, full_size, context.emit)
@@ -106,6 +111,20 @@ class Session:
         self._diagnosed_at = now
         self._copied_bytes = 0
         self._expect()
+
+    def _make_planner(self, names_size: int) -> Planner | GenerationPlanner:
+        policy = self._context.policy
+        if policy.generation is None:
+            return Planner(self.source, self._repairer, self._patience)
+        return GenerationPlanner(
+            self.source,
+            self._context.scheduler,
+            self._patience,
+            size=policy.generation,
+            report_every=policy.report_every,
+            secondary=policy.secondary,
+            names_size=names_size,
+        )
 
     def _expect(self) -> None:
         """A large group that is about to join is held to its ACK gap from the first beacon on."""
@@ -140,6 +159,8 @@ class Session:
             self.table.handle_ack(peer, ack, departure, now)
             if departure and ack.status:
                 self._polling.note_report(peer, now - departure.before)
+            if self._trace and ack.status:
+                self._trace.report(peer, self._planner.cursor, now)
 
     def _join(self, receiver_id: bytes, ack: Ack, origin: Route, now: float) -> Peer | None:
         context, path = self._context, Path(self._pacer.rate, self._packet_size)
@@ -259,7 +280,10 @@ class Session:
             self._transmitter.feed(now, data=self._data_flows, wait=wait)
         poll = now >= self._polling.due(self.table.gap)
         if poll or now >= self._beacon_due():
+            seq = self._outbox.seq
             self._send_beacon(poll, now)
+            if self._trace:
+                self._trace.beacons(seq, self._outbox.seq, now)
 
     def take(self) -> list[tuple[Burst, Route]]:
         bursts = self._outbox.take()

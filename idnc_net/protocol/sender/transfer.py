@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
+from idnc_net.coding.custom import PolicyError
 from idnc_net.errors import SourceChanged, TransferError
 from idnc_net.events import Notice, Progress, Started, Summary
 from idnc_net.protocol.contracts.source import Source
@@ -158,6 +159,8 @@ class Transfer:
                 session.transmit(now)
         except TransferError as error:
             self._fail(error, now)
+        except PolicyError as error:
+            self._fail(TransferError(str(error)), now)
         return [each for session in self.sessions for each in session.take()]
 
     def _lingering(self, now: float) -> bool:

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from math import inf
 
 from idnc_net.protocol.rate.pacing import Pacer
+from idnc_net.protocol.schedule.generations import GenerationPlanner
 from idnc_net.protocol.schedule.peer_state import AtHand, Recipient
 from idnc_net.protocol.schedule.plan import Idle, NeedReports, NeedSource, Plan, Send
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Work
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
+from idnc_net.protocol.sender.trace import SenderTrace
 
 _log = logging.getLogger(__name__)
 # Timers have 1 ms steps, so packets leave in bursts of about this length.
@@ -44,7 +46,12 @@ def _since(since: float | None, holds: bool, now: float) -> float | None:
 
 class Transmitter:
     def __init__(
-        self, planner: Planner, pacer: Pacer[Peer], outbox: Outbox, packet_size: int
+        self,
+        planner: Planner | GenerationPlanner,
+        pacer: Pacer[Peer],
+        outbox: Outbox,
+        packet_size: int,
+        trace: SenderTrace | None = None,
     ) -> None:
         self.stuck_since: float | None = None  # out of work or of window, until feedback comes
         self.deadline = inf
@@ -54,6 +61,7 @@ class Transmitter:
         self._planner = planner
         self._pacer = pacer
         self._outbox = outbox
+        self._trace = trace
         self._packet_size = packet_size
         self._work: Work | None = None
         self._paid_until = inf  # until the first pass, so that it starts without credit
@@ -125,7 +133,11 @@ class Transmitter:
                 stuck = True
                 continue
             self.stuck_since = None
-            budget -= outbox.add_work(self._work, min(budget, room))
+            limit = min(budget, room)
+            if self._trace:
+                group, _ = self._planner.groups
+                self._trace.sent(self._work, limit, outbox.seq, pacer.pacing, group, now)
+            budget -= outbox.add_work(self._work, limit)
             if not self._work.left:
                 self._planner.sent(self._work, outbox.seq - 1)
                 self._work = None
