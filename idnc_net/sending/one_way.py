@@ -14,7 +14,7 @@ from idnc_net.net.workers import Workers
 from idnc_net.protocol.one_way.sender import OneWayPolicy, OneWaySender
 from idnc_net.protocol.wire import headers
 from idnc_net.sending.setup import Payload, Setup
-from idnc_net.storage.source.tape import Tape
+from idnc_net.storage.source.taped import TapedSource
 
 
 class OneWayTransfer:
@@ -38,16 +38,16 @@ class OneWayTransfer:
         size = min(group.block_size for group in groups)
         rate, rounds, framing = options.bits_per_second, options.rounds, groups[0].route.framing
         with ExitStack() as resources:
-            _, source, opened = await setup.open(payload, size, Workers(alarm.ring_from_thread))
+            workers = Workers(alarm.ring_from_thread)
+            _, source, opened = await setup.open(payload, size, workers)
             resources.enter_context(opened)
             outlets = setup.open_outlets(resources, interfaces)
-            read = None
             if source.offer.end is None and rounds != 1:
-                read = resources.enter_context(closing(Tape(source))).read
+                source = resources.enter_context(closing(TapedSource(source, workers)))
             policy = OneWayPolicy(rate, options.expect_loss, rounds, framing, setup.standing)
             session = secrets.token_bytes(headers.SESSION_SIZE)
             machine = self._machine = OneWaySender(
-                session, source, policy, Random(), time.monotonic(), sealer=setup.sealer, read=read
+                session, source, policy, Random(), time.monotonic(), sealer=setup.sealer
             )
             if self._retired:
                 machine.retire()
