@@ -1,24 +1,23 @@
-"""What kind of file system a path lies on, and where others are mounted."""
+"""What kind of file system a path lies on, and the calls that only some kinds have."""
 
 import ctypes
 import os
 from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+from idnc_net.storage.disk import closing
+from idnc_net.storage.mounts import MountTable
 
 _libc = ctypes.CDLL(None, use_errno=True)
 # On a 32-bit host, the second fails for a large file system. musl has only that name.
 _fstatfs = getattr(_libc, "fstatfs64", None) or _libc.fstatfs
 # From linux/magic.h. These have lasting inode numbers and exact times.
 _EXT, _XFS, _TMPFS = 0xEF53, 0x58465342, 0x01021994
-_NATIVE = {
-    _EXT,
-    _XFS,
-    _TMPFS,
-    0x9123683E,  # Btrfs
-    0xF2F52010,  # F2FS
-    0x2FC12FC1,  # ZFS
-    0xCA451A4E,  # bcachefs
-}
-_OTHER_LOCAL = {0x794C7630, 0x858458F6}  # overlayfs, ramfs
+_BTRFS, _F2FS, _ZFS, _BCACHEFS = 0x9123683E, 0xF2F52010, 0x2FC12FC1, 0xCA451A4E
+_NATIVE = {_EXT, _XFS, _TMPFS, _BTRFS, _F2FS, _ZFS, _BCACHEFS}
+_OVERLAY, _RAMFS, _FUSE = 0x794C7630, 0x858458F6, 0x65735546
+_OTHER_LOCAL = {_OVERLAY, _RAMFS}
 _NFS_AND_SMB = {0x6969, 0x517B, 0xFF534D42, 0xFE534D42}
 
 
@@ -29,15 +28,6 @@ def _magic(descriptor: int) -> int:
 
 def is_native(descriptor: int) -> bool:
     return _magic(descriptor) in _NATIVE
-
-
-def gains_from_reserving(descriptor: int, waiting: bool) -> bool:
-    """In memory it only brings work forward, and adds some, so it pays only while waiting for data.
-
-    Other kinds stop compressing where space was reserved, fill it with zeros, or ask a server.
-    """
-    kind = _magic(descriptor)
-    return kind in (_EXT, _XFS) or (kind == _TMPFS and waiting)
 
 
 def is_native_disk(descriptor: int) -> bool:
@@ -55,20 +45,38 @@ def is_nfs_or_smb(descriptor: int) -> bool:
     return _magic(descriptor) in _NFS_AND_SMB
 
 
+class FileSystem(NamedTuple):
+    native: bool
+    shared: bool
+    overlay: bool  # linking or renaming a file of a lower layer copies it first
+    syncs_whole: bool  # `syncfs` reaches the disk; FUSE and some shares do not pass it on
+    whole_blocks: bool  # even the smallest file takes a block
+    compresses: bool  # or shares blocks unasked, so a file may take far less than its size
+
+
+def describe_path(path: bytes) -> FileSystem:
+    with closing(os.open(path, os.O_PATH)) as descriptor:
+        kind, shared = _magic(descriptor), is_shared(descriptor)
+    compresses = kind == _ZFS
+    if kind in (_BTRFS, _BCACHEFS) and (mount := MountTable().mount_of(os.path.realpath(path))):
+        compresses = b"compress" in mount.options
+    syncs_whole, whole_blocks = kind != _FUSE and not shared, kind in (_EXT, _XFS, _TMPFS)
+    return FileSystem(
+        kind in _NATIVE, shared, kind == _OVERLAY, syncs_whole, whole_blocks, compresses
+    )
+
+
 def mount_points() -> set[bytes]:
-    """Bind mounts included, which device numbers do not show. Empty without /proc."""
-    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-        return {_unescape(line.split(b" ")[4]) for line in table}
-    return set()
-
-
-def _unescape(path: bytes) -> bytes:
-    """Each backslash, also one of the path's own, is followed by a byte in three octal digits."""
-    start, *escaped = path.split(b"\\")
-    return start + b"".join(bytes([int(part[:3], 8)]) + part[3:] for part in escaped)
+    return MountTable().points
 
 
 def mounts_below(folder: bytes) -> set[bytes]:
-    """The mount points inside a folder, relative to it."""
-    prefix = os.path.realpath(folder).rstrip(b"/") + b"/"
-    return {point[len(prefix) :] for point in mount_points() if point.startswith(prefix)} - {b""}
+    return MountTable().below(folder)
+
+
+@cache
+def boot_id() -> bytes:
+    """Random, and the same for all processes until the kernel restarts. Empty without /proc."""
+    with suppress(OSError), open("/proc/sys/kernel/random/boot_id", "rb") as file:
+        return file.read()
+    return b""

@@ -30,9 +30,9 @@ class Mounts:
         self._stack.callback(subprocess.run, ["umount", "--lazy", point], capture_output=True)
         return point
 
-    def _disk(self, *mkfs):
+    def _disk(self, *mkfs, size=32 << 20):
         descriptor, image = tempfile.mkstemp(dir=self._folder)
-        os.ftruncate(descriptor, 32 << 20)
+        os.ftruncate(descriptor, size)
         os.close(descriptor)
         run(*mkfs, image)
         device = run("losetup", "--find", "--show", image)
@@ -56,6 +56,21 @@ class Mounts:
     def ext2(self, point):
         """With blocks of 1 KiB, which limit a file to 16 GiB."""
         return self._mount(point, "mount", self._disk("mkfs.ext2", "-q", "-b", "1024"))
+
+    def ext4(self, point):
+        return self._mount(point, "mount", self._disk("mkfs.ext4", "-q", "-b", "4096"))
+
+    def xfs(self, point):
+        """With project quotas."""
+        disk = self._disk("mkfs.xfs", "-q", size=320 << 20)
+        return self._mount(point, "mount", "-o", "prjquota", disk)
+
+    def overlay(self, lower, point, room="1M"):
+        disk = self.tmpfs(Path(tempfile.mkdtemp(dir=self._folder)), f"size={room}")
+        for name in ("upper", "work"):
+            (disk / name).mkdir()
+        layers = f"lowerdir={lower},upperdir={disk}/upper,workdir={disk}/work,redirect_dir=off"
+        return self._mount(point, "mount", "-t", "overlay", "-o", layers, "none")
 
     @staticmethod
     def unmount(point):

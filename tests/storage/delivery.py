@@ -4,10 +4,12 @@ import os
 from contextlib import contextmanager
 
 from idnc_net.storage.disk import closing, write_at
+from idnc_net.storage.format import footprint
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import with_content
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.staging import Keep
+from idnc_net.storage.sink.versions import Version
 from idnc_net.storage.source.scan import Tree, scan
 
 NOBODY = 65534
@@ -43,6 +45,7 @@ class Parcel:
     def __init__(self, source, key=b"key", **options):
         tree = source if isinstance(source, Tree) else scan([source], **options)
         self.entries, self.annex, self.key = tree.entries, tree.annex(), key
+        self.footprint = footprint.pack(tree.roots, tree.entries, tree.extras.excludes)
         self.contents = []
         for entry in with_content(tree.entries):
             with open(tree.origins[entry.path][0], "rb") as file:
@@ -50,11 +53,13 @@ class Parcel:
 
 
 class Delivery:
-    def __init__(self, parcel, output, **options):
+    def __init__(self, parcel, output, version=None, dry_run=False, **options):
         self.parcel = parcel = parcel if isinstance(parcel, Parcel) else Parcel(parcel)
         destination = output if isinstance(output, Destination) else Destination(output, **options)
         identity = Journal(b"id", "name", 1400)
-        self.target = destination.open(parcel.entries, parcel.key, lambda: identity, parcel.annex)
+        offer = parcel.entries, parcel.key, lambda: identity, parcel.annex
+        version = (version or Version())._replace(footprint=parcel.footprint)
+        self.target = destination.open(*offer, dry_run=dry_run, version=version)
         self.written = 0
         self._keep = Keep.EVERYTHING
 
@@ -69,7 +74,7 @@ class Delivery:
         with closing(descriptor):
             return os.pread(descriptor, len(content) + 1, 0) == content
 
-    def fill(self):
+    def _compare(self):
         target, missing = self.target, []
         for file in target.files:
             old = target.open_old(file)
@@ -78,7 +83,15 @@ class Delivery:
             elif not (target.has_part(file) and self._holds(target.open_current(file), file)):
                 missing.append(file)
         target.check_space()
-        for file in missing:
+        return missing
+
+    def preview(self):
+        self.target.preview(set(self._compare()))
+        return self.target.would_delete, self.target.would_change
+
+    def fill(self):
+        target = self.target
+        for file in self._compare():
             write_at(target.descriptor(file), self.parcel.contents[file], 0)
             os.ftruncate(target.descriptor(file), len(self.parcel.contents[file]))
             self.written += 1

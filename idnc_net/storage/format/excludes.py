@@ -3,6 +3,7 @@
 import re
 import string
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 # Matching takes time in proportion to this, and receivers get their patterns from the network.
 MAX_PATTERN_BYTES = 64 << 10
@@ -12,6 +13,7 @@ _IN_A_NAME = _ANY - {_SLASH}
 # Compiled on first use, which most runs never come to.
 _TOKEN = rb"(?s)\*+|\[[!^]?+\]?+(?:\[:[a-z]+:\]|\\.|[^\]])*+\]?|\\.|."
 _MEMBER = rb"(?s)\[:([a-z]+):\]|\\?(.)(?:-\\?(.))?"
+_WILD = rb"[*?[]"
 _GRAPHIC = string.ascii_letters + string.digits + string.punctuation
 _CLASSES = {
     b"alnum": string.ascii_letters + string.digits,
@@ -44,7 +46,7 @@ def _bracket(token: bytes) -> frozenset[int]:
 
 def _tokens(pattern: bytes) -> Iterator[tuple[frozenset[int], bool]]:
     """The bytes that each part matches, and whether it repeats."""
-    if not re.search(rb"[*?[]", pattern):  # only then is a backslash an ordinary character
+    if not re.search(_WILD, pattern):  # only then is a backslash an ordinary character
         pattern = pattern.replace(b"\\", b"\\\\")
     for token in re.findall(_TOKEN, pattern):
         if token.startswith(b"*"):
@@ -53,6 +55,32 @@ def _tokens(pattern: bytes) -> Iterator[tuple[frozenset[int], bool]]:
             yield _bracket(token), False
         else:
             yield _IN_A_NAME if token == b"?" else frozenset(token[-1:]), False
+
+
+def _unlike_rsync(pattern: bytes) -> str:
+    if pattern.startswith((b"- ", b"+ ")) or pattern == b"!":
+        escaped = f"[{chr(pattern[0])}]".replace("[!]", "[\\!]")
+        return f"is a filter rule to rsync: leave out the sign, or write it as {escaped}"
+    if b"//" in pattern:
+        return "has two slashes in a row"
+    if re.search(rb"\A/?\*{3,}/|\A/\*{3}\Z|\*{3}/\Z", pattern):
+        return "has *** other than after a folder's name, at the end"
+    tokens = re.findall(_TOKEN, pattern.rstrip(b"/")) if re.search(_WILD, pattern) else []
+    if tokens[-1:] == [b"\\"]:
+        return "ends in a backslash that escapes nothing"
+    for token in (token for token in tokens if token.startswith(b"[")):
+        if b"/" in token:
+            return "has a / inside [ ]"
+        members = re.findall(_MEMBER, token[1 + (token[1:2] in b"!^") : -1])
+        if any(high and high < low for _, low, high in members):
+            return "has a range that runs backwards"
+        if re.search(rb"\[:(?![a-z]+:\])[^\]]*:\]|-\[:", token[1:]):
+            return "has a class that is unknown, or ends a range"
+    return ""
+
+
+def _refusal(pattern: bytes, problem: str) -> ValueError:
+    return ValueError(f"the exclude pattern {repr(pattern[:80])[1:]} {problem}")
 
 
 class Excludes:
@@ -70,7 +98,16 @@ class Excludes:
             try:
                 self._add(pattern)
             except ValueError as error:
-                raise ValueError(f"the exclude pattern {repr(pattern[:80])[1:]} {error}") from None
+                raise _refusal(pattern, str(error)) from None
+
+    @classmethod
+    def from_user(cls, patterns: Sequence[bytes]) -> Self:
+        """It also refuses what rsync would read otherwise. Older senders may still send such."""
+        excludes = cls(patterns)
+        for pattern in patterns:
+            if problem := _unlike_rsync(pattern):
+                raise _refusal(pattern, problem)
+        return excludes
 
     def _add(self, pattern: bytes) -> None:
         if pattern.endswith(b"/***"):

@@ -1,28 +1,30 @@
 """A receiver's wishes: which entries it wants, and which kind of target takes them."""
 
 import errno
-import fnmatch
 import os
-import re
 import stat
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import NamedTuple
 
 from idnc_net.errors import TransferError, UsageError, describe
 from idnc_net.events import Notice
 from idnc_net.protocol.wire.messages import KEY_SIZE
 from idnc_net.storage.disk import explained
-from idnc_net.storage.format import records
+from idnc_net.storage.format import footprint, records
 from idnc_net.storage.format.annex import Annex, Special, unpack
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import Entry, Kind, with_content
 from idnc_net.storage.sink.block_device import DeviceTarget, DiskOrder, open_device
+from idnc_net.storage.sink.folder.guards.mounted import MountGuard
+from idnc_net.storage.sink.folder.guards.own_source import Overlap
+from idnc_net.storage.sink.folder.guards.turn import Turn
 from idnc_net.storage.sink.folder.items import Item, Policy, item_for
 from idnc_net.storage.sink.folder.output import Output, parent_of
 from idnc_net.storage.sink.folder.planning.plan import Plan
 from idnc_net.storage.sink.folder.planning.surplus import Surplus
 from idnc_net.storage.sink.folder.target import FolderTarget
+from idnc_net.storage.sink.selection import matcher, select
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
 from idnc_net.storage.sink.targets import PipeTarget, Target
 from idnc_net.storage.sink.versions import Version
@@ -31,32 +33,15 @@ from idnc_net.text import printable
 _STDOUT = 1
 
 
-_Named = TypeVar("_Named", bound=Entry | Special)
+class Declined(TransferError):
+    """The output is the very source of a transfer, so there is nothing to do."""
 
 
-def _matcher(globs: Sequence[str]) -> Callable[[bytes], bool]:
-    if not globs:
-        return lambda _: True
-    rooted = (glob if glob.startswith("/") else "*/" + glob for glob in globs)
-    matches = re.compile("|".join(fnmatch.translate(glob.rstrip("/")) for glob in rooted)).match
-    return lambda path: bool(matches("/" + os.fsdecode(path)))
-
-
-def select(entries: Sequence[_Named], globs: Sequence[str]) -> Sequence[_Named]:
-    """What matches a glob or lies in a folder that does, with the folders above it."""
-    if not globs:
-        return entries
-    matches = _matcher(globs)
-    matched: set[bytes] = set()
-    above: set[bytes] = set()
-    for entry in entries:
-        parent = parent_of(entry.path)
-        if parent in matched or matches(entry.path):
-            matched.add(entry.path)
-            while parent and parent not in above:
-                above.add(parent)
-                parent = parent_of(parent)
-    return [entry for entry in entries if entry.path in matched or entry.path in above]
+class _Request(NamedTuple):
+    key: bytes
+    version: Version
+    pulse: Callable[[], None]
+    dry_run: bool
 
 
 def _missing_folders(path: bytes) -> list[bytes]:
@@ -87,13 +72,15 @@ class Destination:
         *,
         archive: bool = False,
         delete: bool = False,
+        atomic: bool = False,
         trusted: bool = False,
+        daemon: bool = False,
         open_disk: Callable[[DiskOrder], Target] = DeviceTarget,
     ) -> None:
         """Refuses at once what could never take a transfer. `trusted` is for proven senders."""
         self.wants_annex = to is None and (archive or delete)
-        self._policy = Policy(archive, delete, trusted)
-        self._only, self._open_disk = only, open_disk
+        self._policy = Policy(archive, delete, trusted, atomic)
+        self._only, self._daemon, self._open_disk = only, daemon, open_disk
         self._device = False
         self._borrowed: list[bytes] = []  # folders that are made only for a disk's journal
         self._pipe: int | None = None
@@ -111,6 +98,7 @@ class Destination:
                 os.makedirs(self._output, exist_ok=True)
                 clear_stale(self._output)
                 self._remove_borrowed()
+            self._mounts = MountGuard(self._output)
         except TransferError as error:
             raise UsageError(str(error)) from None
         except (OSError, ValueError) as error:
@@ -166,11 +154,45 @@ class Destination:
             return self._output, tops
         return self._output, [self._to if self._device else os.path.basename(self._to)]
 
+    def spool_folder(self) -> bytes | None:
+        """Where a one-way receiver may keep packets. None for a pipe, or a disk that is gone."""
+        with suppress(TransferError):
+            self._mounts.require()
+            return self._output if self._pipe is None else None
+        return None
+
     def wants_any(self, entries: Sequence[Entry]) -> bool:
         return bool(select(entries, self._only))
 
     def check(self, entries: Sequence[Entry], version: Version) -> None:
         """Raise TransferError if `open` would refuse this version. Runs in a worker thread."""
+        if not (wanted := select(entries, self._only)):
+            return
+        tops = [entry.path for entry in wanted if b"/" not in entry.path]
+        if self._pipe is None:
+            self._mounts.require(() if self._to else {parent_of(entry.path) for entry in wanted})
+        if source := footprint.unpack(version.footprint):
+            self._spare_source(Overlap(source, entries), tops)
+        if self._pipe is None:
+            self._turn(tops, version).check()
+
+    def _spare_source(self, overlap: Overlap, tops: list[bytes]) -> None:
+        if self._pipe is not None:
+            problem = overlap.of_file(os.path.realpath(b"/proc/self/fd/%d" % self._pipe))
+        elif self._to:
+            problem = overlap.of_file(self._to)
+        else:
+            whole = self._policy.delete or self._policy.atomic
+            problem = overlap.of_folder(self._output, tops, whole=whole)
+        if problem:
+            # A fleet's one config has the sender's own host receive too, which is no failure.
+            harmless = self._daemon and not self._to and overlap.is_source(self._output, tops)
+            raise (Declined if harmless else TransferError)(f"declined: {problem}")
+
+    def _turn(self, tops: list[bytes], version: Version) -> Turn:
+        if self._to:
+            tops = [self._to if self._device else os.path.basename(self._to)]
+        return Turn(self._output, tops, version)
 
     def close(self) -> None:
         if self._pipe is not None:
@@ -193,10 +215,12 @@ class Destination:
         `annex` is None from format 1. The target calls `pulse` as it works through many entries.
         """
         numbers = {entry.path: file for file, entry in enumerate(with_content(entries))}
+        request = _Request(key, version or Version(), pulse, dry_run)
+        self.check(entries, request.version)
         with explained(f"write to {printable(self.place or self._pipe_label)}"):
             if self._to is None:
                 extras = unpack(annex, entries) if annex and self.wants_annex else None
-                return self._open_folder(entries, numbers, key, extras, pulse, dry_run)
+                return self._open_folder(entries, numbers, extras, request)
             if not (entries := select(entries, self._only)):
                 return None
             contents = [entry for entry in entries if entry.kind in (Kind.FILE, Kind.STREAM)]
@@ -204,26 +228,14 @@ class Destination:
                 problem = f"--to takes one file, and {len(contents)} are on offer: pick with --only"
                 raise TransferError(problem)
             file = numbers.get(contents[0].path)
-            if dry_run and self._pipe is None and not self._device:
-                return self._file_target(contents[0], file, None, b"")
-            return self._open_single(contents[0], file, identity, dry_run)
-
-    def _file_target(
-        self, entry: Entry, file: int | None, staging: Staging | None, key: bytes
-    ) -> Target:
-        assert self._to
-        item = item_for(entry._replace(path=os.path.basename(self._to)))
-        numbers = {} if file is None else {item.path: file}
-        return self._folder_target([item], numbers, staging, key, lambda: None)
+            return self._open_single(contents[0], file, identity, request)
 
     def _open_folder(
         self,
         entries: Sequence[Entry],
         numbers: dict[bytes, int],
-        key: bytes,
         annex: Annex | None,
-        pulse: Callable[[], None],
-        dry_run: bool,
+        request: _Request,
     ) -> Target | None:
         policy = self._policy
         granted = annex if annex and policy.archive else Annex()
@@ -231,9 +243,9 @@ class Destination:
         if not (wanted := select(offered, self._only)):
             return None
         items = [item_for(entry, granted.traits.get(entry.path)) for entry in wanted]
-        surplus = Surplus(entries, annex, _matcher(self._only)) if annex and policy.delete else None
-        staging = None if dry_run else Staging(self._output, key)
-        target = self._folder_target(items, numbers, staging, key, pulse, surplus)
+        surplus = Surplus(entries, annex, matcher(self._only)) if annex and policy.delete else None
+        staging = None if request.dry_run else Staging(self._output, request.key)
+        target = self._folder_target(items, numbers, staging, request, surplus)
         target.reuse_root = self._output
         if self.wants_annex and not annex and entries[0].kind != Kind.STREAM:
             flags = " and ".join(["--archive"] * policy.archive + ["--delete"] * policy.delete)
@@ -247,20 +259,21 @@ class Destination:
         items: list[Item],
         numbers: dict[bytes, int],
         staging: Staging | None,
-        key: bytes,
-        pulse: Callable[[], None],
+        request: _Request,
         surplus: Surplus | None = None,
     ) -> Target:
         try:
-            output = Output(self._output, pulse, read_only=not staging)
-            return FolderTarget(Plan(output, items, self._policy, key), numbers, staging, surplus)
+            tops = [item.path for item in items if b"/" not in item.path]
+            output = Output(self._output, request.pulse, read_only=request.dry_run)
+            plan = Plan(output, items, self._policy, request.key)
+            return FolderTarget(plan, numbers, staging, surplus, self._turn(tops, request.version))
         except BaseException:
             if staging:
                 staging.close(Keep.EVERYTHING)
             raise
 
     def _open_single(
-        self, entry: Entry, file: int | None, identity: Callable[[], Journal], dry_run: bool
+        self, entry: Entry, file: int | None, identity: Callable[[], Journal], request: _Request
     ) -> Target:
         assert self._to
         if self._pipe is not None:
@@ -268,15 +281,22 @@ class Destination:
                 raise TransferError("the output already has part of an earlier transfer")
             self._last_pipe = PipeTarget(self._pipe, self._pipe_label, file)
             return self._last_pipe
-        key = records.digest(self._to)[:KEY_SIZE]
-        staging = Staging(self._output, key, exclusive=True)
+        item = item_for(entry._replace(path=os.path.basename(self._to)))
+        numbers = {} if file is None else {item.path: file}
+        if request.dry_run and not self._device:
+            return self._folder_target([item], numbers, None, request)
+        staging = Staging(self._output, records.digest(self._to)[:KEY_SIZE], exclusive=True)
         target: Target | None = None
         try:
             if self._device:
-                order = self._to, entry, file, identity(), staging, self._remove_borrowed, dry_run
-                return self._open_disk(DiskOrder(*order))
-            target = self._file_target(entry, file, staging, key)
-            staging.bind(identity(), self._to)
+                order = self._to, entry, file, identity(), staging, self._remove_borrowed
+                target = self._open_disk(DiskOrder(*order, request.dry_run))
+                if not request.dry_run:  # its first write commits, and its slot keeps others out
+                    with self._turn([], request.version).taken(staging, request.pulse):
+                        pass
+            else:
+                target = self._folder_target([item], numbers, staging, request)
+                staging.bind(identity(), self._to)
         except BaseException:
             (target or staging).close(Keep.EVERYTHING)
             self._remove_borrowed()

@@ -35,7 +35,9 @@ _QUIET_SECONDS = 1.0
 _ATTEMPTS, _ATTEMPT_PAUSE = 100, 0.03
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _LOCAL = b"local"
-_JOURNAL, BINDING, BLOCKS = b"journal", b"binding", b"blocks"
+_JOURNAL, BINDING, BLOCKS, FRAMES = b"journal", b"binding", b"blocks", b"frames"
+# Beside the slots, and of no use without them.
+ORDER_FILE = b"order"
 # Starts the names that only one attempt has use for.
 SCRATCH = b"tmp."
 
@@ -65,9 +67,7 @@ def _lock_scope(folder: bytes) -> bytes:
     with closing(os.open(folder, os.O_PATH)) as descriptor:
         if not filesystems.is_shared(descriptor):
             return _LOCAL
-        boot = secrets.token_bytes()
-        with suppress(OSError), open("/proc/sys/kernel/random/boot_id", "rb") as file:
-            boot = file.read()
+        boot = filesystems.boot_id() or secrets.token_bytes()
         return records.digest(b"%s%d" % (boot, os.fstat(descriptor).st_dev))[:8].hex().encode()
 
 
@@ -91,17 +91,27 @@ def _empty(slot: bytes) -> None:
         _remove(os.path.join(slot, name))
 
 
+def _remove_if_idle(root: bytes) -> None:
+    names = os.listdir(root)
+    if all(name.startswith(ORDER_FILE) for name in names):
+        for name in names:
+            os.unlink(os.path.join(root, name))
+        os.rmdir(root)
+
+
 def clear_stale(output: bytes) -> None:
     """Remove partial data that no transfer has used for STALE_SECONDS."""
     root = os.path.join(output, STAGING_NAME)
+    if os.path.islink(root):
+        return
     with suppress(OSError):
-        for name in [] if os.path.islink(root) else os.listdir(root):
+        for name in os.listdir(root):
             path = os.path.join(root, name)
             with suppress(OSError):
                 if time.time() - os.lstat(path).st_mtime > STALE_SECONDS and (lock := _lock(path)):
                     with closing(lock):
                         shutil.rmtree(path)
-        os.rmdir(root)
+        _remove_if_idle(root)
 
 
 class Staging:
@@ -111,6 +121,7 @@ class Staging:
         self.root = os.path.join(output, STAGING_NAME)
         self._stem = os.path.join(self.root, key.hex().encode() + b".")
         self._scope = _lock_scope(output)
+        self.shared = self._scope != _LOCAL
         self._journal: int | None = None
         self._closed = threading.Event()
         adopted = self._adopt()
@@ -119,7 +130,11 @@ class Staging:
         if exclusive and any(self._in_use(self._stem)):
             self.close(Keep.EVERYTHING)
             raise TransferError("another receiver is writing to the same target")
-        threading.Thread(target=self._keep_renewing, name="idnc-lease", daemon=True).start()
+        try:
+            threading.Thread(target=self._keep_renewing, name="idnc-lease", daemon=True).start()
+        except RuntimeError:
+            self.close(Keep.EVERYTHING)
+            raise TransferError("cannot start a thread: see `ulimit -u` and the like") from None
 
     def _new_name(self) -> bytes:
         return b"%s%s-%s" % (self._stem, self._scope, secrets.token_hex(6).encode())
@@ -191,13 +206,15 @@ class Staging:
             time.sleep(_ATTEMPT_PAUSE if attempt else 0)
         raise TransferError(f"cannot make a folder for partial data in {printable(self.root)}")
 
+    def is_in_use(self, slot: bytes) -> bool:
+        path = os.path.join(self.root, slot)
+        if (descriptor := self._lock_if_unused(path)) is not None:
+            os.close(descriptor)
+        return descriptor is None and os.path.isdir(path)
+
     def _in_use(self, prefix: bytes = b"") -> Iterator[bytes]:
-        for slot in self._slots():
-            if slot != self.path and slot.startswith(prefix):
-                if (descriptor := self._lock_if_unused(slot)) is None:
-                    yield slot
-                else:
-                    os.close(descriptor)
+        others = (slot for slot in self._slots() if slot != self.path and slot.startswith(prefix))
+        return filter(self.is_in_use, others)
 
     def _renew(self) -> None:
         now = time.time()
@@ -233,7 +250,7 @@ class Staging:
                     names.add(entry.name)
                 else:
                     _remove(entry.path)
-        return names - {_JOURNAL, BINDING, BLOCKS}
+        return names - {_JOURNAL, BINDING, BLOCKS, FRAMES}
 
     def others(self) -> tuple[int, int]:
         """The bytes in other slots: those that `reclaim` could free, and those in use."""
@@ -291,6 +308,24 @@ class Staging:
         with suppress(OSError):
             os.unlink(BINDING, dir_fd=self.descriptor)
 
+    def _follow_move(self) -> None:
+        """If the output folder was moved away, the slot goes to the one that took its place."""
+        now = os.readlink(b"/proc/self/fd/%d" % self.descriptor)
+        if now == os.path.realpath(self.path) or os.path.lexists(self.path):
+            return
+        # Not so if another host has taken it, or if its disk was detached.
+        same_name = os.path.basename(now) == os.path.basename(self.path)
+        if same_name and os.path.samestat(os.lstat(now), os.fstat(self.descriptor)):
+            try:
+                with suppress(FileExistsError):
+                    os.mkdir(self.root)
+                os.rename(now, self.path)
+            except OSError:
+                _remove(now)
+                with suppress(OSError):
+                    os.rmdir(self.root)
+            _remove_if_idle(os.path.dirname(now))
+
     def close(self, keep: Keep) -> None:
         if self._closed.is_set():
             return
@@ -299,11 +334,13 @@ class Staging:
             with suppress(OSError):  # first: a share cannot remove a file that is open
                 os.close(self._journal)
         with suppress(OSError):
+            self._follow_move()
+        with suppress(OSError):
             if keep == Keep.BINDING:
                 _empty(self.path)
-            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL}:
+            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL, FRAMES}:
                 shutil.rmtree(self.path)
-                os.rmdir(self.root)
+                _remove_if_idle(self.root)
             else:
                 os.rename(self.path, resting := self._resting_name())
                 self.path = resting

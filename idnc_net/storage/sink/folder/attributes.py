@@ -14,6 +14,10 @@ REFUSALS = frozenset(
     {errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.EOVERFLOW}
 )
 _ATTRIBUTE_REFUSALS = REFUSALS | {errno.E2BIG, errno.ERANGE, errno.EROFS}
+# A receiver's own note on its output folder.
+ORDER_XATTR = b"user.idnc.order"
+# XFS shows root each ACL under a second name, and removing that removes the ACL.
+NOT_COPIED = b"trusted.SGI_ACL_FILE", b"trusted.SGI_ACL_DEFAULT", ORDER_XATTR
 
 # Told the kind of attribute that could not be set, and why.
 Refused = Callable[[str, OSError], None]
@@ -45,9 +49,10 @@ class Node(NamedTuple):
     def xattrs(self) -> dict[bytes, bytes]:
         """Empty if they may not be read."""
         try:
-            return read_xattrs(self.place, follow=self.folder is None)
+            found = read_xattrs(self.place, follow=self.folder is None)
         except PermissionError:
             return {}
+        return {name: value for name, value in found.items() if name not in NOT_COPIED}
 
 
 def current(node: Node, status: os.stat_result, *, with_xattrs: bool) -> Attributes:

@@ -2,7 +2,6 @@
 
 import os
 import stat
-import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -10,7 +9,7 @@ from idnc_net.events import Notice
 from idnc_net.storage.format import records
 from idnc_net.storage.format.annex import SPECIAL_BITS, Special, Traits
 from idnc_net.storage.format.manifest import MODE_MASK, Entry, Kind
-from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
+from idnc_net.storage.sink.folder.attributes import NOT_COPIED, SETS_ID, Attributes
 from idnc_net.storage.sink.folder.volume import PartStatus, Volume
 
 _TYPES = {
@@ -32,7 +31,7 @@ class Policy:
     archive: bool = False
     delete: bool = False
     trusted: bool = False  # senders prove who they are
-    committing: threading.Lock = field(default_factory=threading.Lock)
+    atomic: bool = False
     _reported: set[str] = field(default_factory=set)
 
     def losses(self, losses: dict[str, str]) -> list[Notice]:
@@ -92,7 +91,7 @@ class Item:
                 owner = traits.uid, traits.gid
             bits = traits.bits if trusted and owner else traits.bits & ~SETS_ID | local & SETS_ID
             if traits.xattrs is not None:
-                xattrs = dict(traits.xattrs)
+                xattrs = {name: value for name, value in traits.xattrs if name not in NOT_COPIED}
                 if not trusted:
                     xattrs = _without(xattrs.items(), _PRIVILEGED_XATTRS) | {
                         name: value

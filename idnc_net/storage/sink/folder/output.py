@@ -48,6 +48,13 @@ class Output:
     def refusal(self, verb: str, path: bytes, cause: str) -> TransferError:
         return TransferError(f"cannot {verb} {self.shown(path)}: {cause}")
 
+    def confirm_place(self) -> None:
+        """The folder is held open, so it could be anywhere by now."""
+        with suppress(OSError):
+            if os.path.samestat(os.fstat(self._root), os.stat(self.path)):
+                return
+        raise TransferError(f"{self.shown(b'')} was moved or unmounted during the transfer")
+
     def at(self, path: bytes) -> tuple[int, bytes]:
         """The descriptor of the path's folder, good until the next call, and its name there."""
         folder, _, name = path.rpartition(b"/")

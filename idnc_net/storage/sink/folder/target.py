@@ -9,6 +9,7 @@ from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
 from idnc_net.storage.sink.folder.committing.commit import Commit
+from idnc_net.storage.sink.folder.guards.turn import Turn
 from idnc_net.storage.sink.folder.items import Item
 from idnc_net.storage.sink.folder.part_files import PartFiles, open_part
 from idnc_net.storage.sink.folder.planning.actions import find_deletions, list_actions
@@ -26,13 +27,14 @@ class FolderTarget(Target):
         numbers: dict[bytes, int],
         staging: Staging | None,
         surplus: Surplus | None,
+        turn: Turn,
     ) -> None:
         """`numbers` are those of the files with content. It owns the plan and the staging.
 
         A dry run has no staging.
         """
         super().__init__(os.fsdecode(plan.output.path), [])
-        self.staging = staging
+        self.staging, self._turn = staging, turn
         self.notices = plan.notices
         self._plan, self._output, self._surplus = plan, plan.output, surplus
         self._parts = PartFiles(plan)
@@ -110,8 +112,10 @@ class FolderTarget(Target):
     def commit(self) -> tuple[str, ...]:
         plan = self._plan
         assert self.staging
-        with plan.policy.committing, self._output.exclusive:
+        self._output.confirm_place()
+        with self._turn.taken(self.staging, self._output.pulse), self._output.exclusive:
             with explained(f"write to {self._output.shown(b'')}"):
+                self._output.confirm_place()
                 self._descriptors.close()
                 self.staging.confirm()
                 plan.refresh()

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from idnc_net.errors import TransferError
 from idnc_net.storage import filesystems
-from idnc_net.storage.disk import closing, explained
+from idnc_net.storage.disk import explained
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder.attributes import Node
 from idnc_net.storage.sink.folder.output import Output, join
@@ -36,11 +36,9 @@ class Volume:
         self.opened = staging
         self._output, self._key = output, key
         self._numbers = itertools.count()
-        folder, name = output.at(root)
-        with closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)) as descriptor:
-            self.native = filesystems.is_native(descriptor)
-            self.shared = filesystems.is_shared(descriptor)
-            self.mtime_ns = os.fstat(descriptor).st_mtime_ns  # before staging was made in it
+        self.kind = filesystems.describe_path(output.absolute(root))
+        self.native, self.shared = self.kind.native, self.kind.shared
+        self._found = output.status(root)  # before staging was made in it
         with suppress(OSError):
             if root and not output.read_only and output.status(join(root, STAGING_NAME)):
                 self.opened = self._open_staging()
@@ -59,6 +57,14 @@ class Volume:
             with explained(f"write to {self._output.shown(self.root)}"):
                 self.opened = self._open_staging()
         return self.opened
+
+    def confirm_mounted(self) -> None:
+        before, now = self._found, self._output.status(self.root)
+        if not (before and now and before.st_dev == now.st_dev) or (
+            self.native and before.st_ino != now.st_ino
+        ):
+            shown = self._output.shown(self.root)
+            raise TransferError(f"{shown} was moved or unmounted during the transfer")
 
     def scratch_name(self) -> bytes:
         return b"%s%d" % (SCRATCH, next(self._numbers))
@@ -89,8 +95,8 @@ class Volume:
             output.unlock(self.root)
             status = output.status(self.root)
         staging.close(keep)
-        if status:
-            time = status.st_mtime_ns if keep == Keep.NOTHING else self.mtime_ns
+        if status and self._found:
+            time = (status if keep == Keep.NOTHING else self._found).st_mtime_ns
             with suppress(OSError):
                 folder, name = output.at(self.root)
                 os.utime(name, ns=(time, time), dir_fd=folder, follow_symlinks=False)

@@ -98,6 +98,7 @@ class Commit:
         for item in reversed(folders):
             self._restamp(item)
         self._sync_names()
+        self._output.confirm_place()
         _running.discard(self)
         self._drop_old_files()
 

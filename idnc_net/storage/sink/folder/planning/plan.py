@@ -98,6 +98,8 @@ class Plan:
                 if item.size:
                     raise self.changed_here(item.path)
                 item.kept = False
+        for volume in self.volumes[1:]:
+            volume.confirm_mounted()
 
     def changed_here(self, path: bytes) -> TransferError:
         return TransferError(f"{self.output.shown(path)} was changed here during the transfer")

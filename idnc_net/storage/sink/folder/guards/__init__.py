@@ -1,0 +1,1 @@
+"""What must hold before a transfer may change anything in an output folder."""
