@@ -25,7 +25,7 @@ from idnc_net.testbed.scenario import SENDER, Receiver
 
 _LOCAL = ("127.0.0.1", 5000)
 _URL = "udp://127.0.0.1:5000"
-_SIZE, _RATE, _SECONDS = 1316, 475, 15
+_SIZE, _RATE, _SECONDS = 1316, 475, 10
 # The rates that are tried for one receiver, for this long each, until it misses one in a thousand,
 # or its 99th percentile of delay passes these many ms.
 _HIGH_RATES, _HIGH_SECONDS, _CARRIED = (
