@@ -18,6 +18,7 @@ NAME = "idnc-net"
 # The parts of glibc that every system with it has.
 _C_LIBRARY = ("c.so.6", "m.so.6", "dl.so.2", "pthread.so.0", "rt.so.1", "util.so.1")
 _DISK_SIZE = 8 << 20
+_START, _LENGTH = 1 << 20, 6 << 20  # of a partition
 _IMAGING = """
 set -e
 mount -t proc proc /proc
@@ -31,6 +32,9 @@ idnc-send --interface lo --key-file key --sign signer --ttl 0 --receivers 1 --js
 wait $!
 cmp /dev/source /dev/target
 test "$(cat /hooked)" = unset
+PATH=/idnc-net idnc-recv --interface lo --image /dev/larger &
+idnc-send --interface lo --ttl 0 --receivers 1 --image /dev/partitioned
+wait $!
 """
 _HOOK = '#!/bin/sh\necho "${LD_LIBRARY_PATH-unset}" > /hooked\n'
 
@@ -86,15 +90,18 @@ def _make_root(root: Path) -> None:
 def check(repository: Path, scratch: Path) -> None:
     if os.geteuid():
         raise CheckFailed("this check needs root; `make standalone` alone does not")
-    require(busybox="busybox", mount="losetup")
+    require(busybox="busybox", mount="losetup", gdisk="sgdisk")
     archive, root = build(repository, scratch), scratch / "root"
     _make_root(root)
     run("tar", "-xzf", archive, cwd=root)
-    disks = {"source": Random(0).randbytes(_DISK_SIZE // 4).hex().encode(), "target": b"old"}
+    data = Random(0).randbytes(_DISK_SIZE // 4).hex().encode().ljust(_DISK_SIZE, b"\0")
+    disks = {"source": data, "target": b"old", "partitioned": data, "larger": data[::-1] * 2}
+    for name, content in disks.items():
+        (scratch / name).write_bytes(content.ljust(_DISK_SIZE, b"\0"))
+    run("sgdisk", f"--new=1:{_START // 512}:+{_LENGTH // 1024}K", "partitioned", cwd=scratch)
     with ExitStack() as stack:
-        for name, content in disks.items():
-            (scratch / name).write_bytes(content.ljust(_DISK_SIZE, b"\0"))
-            device = run("losetup", "--find", "--show", name, cwd=scratch).strip()
+        for name in disks:
+            device = run("losetup", "--find", "--show", "--partscan", name, cwd=scratch).strip()
             stack.callback(run, "losetup", "--detach", device, cwd=scratch)
             os.mknod(root / "dev" / name, stat.S_IFBLK | 0o600, os.stat(device).st_rdev)
         # With its own process numbers, whatever the script leaves running ends with it.
@@ -102,4 +109,9 @@ def check(repository: Path, scratch: Path) -> None:
         shell = ("/bin/busybox", "env", "-i", "PATH=/bin", "sh", "-c", _IMAGING)
         if "not_compiled" in run(*alone, *shell, cwd=root):
             raise CheckFailed("the bundle lacks the compiled modules")
-    passed("a disk imaged with the bundle, in a root with only busybox and glibc")
+    copied = (scratch / "larger").read_bytes()[_START:].startswith(data[_START : _START + _LENGTH])
+    if not copied or "No problems found" not in run("sgdisk", "--verify", "larger", cwd=scratch):
+        raise CheckFailed("the larger disk has a wrong partition, or a wrong table")
+    passed(
+        "disks written with --to and --image by the bundle, in a root with only busybox and glibc"
+    )
