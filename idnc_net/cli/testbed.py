@@ -212,7 +212,7 @@ def _each_run(
         scenario = _adjusted(point.scenario, arguments, repeat)
         result = runner.run(scenario, options=replace(shared, logs=logs, number=number))
         with redirect_stdout(sys.stderr):  # a user's policy may print
-            run = Run(point.settings, repeat, result, simulate(scenario) if result.ok else None)
+            run = Run(point.settings, repeat, result, simulate(scenario, result))
         lines = filter(None, [report.describe_result(result), report.describe_generations(run)])
         print("\n".join(lines) + "\n" * (len(plan) > 1), file=text, flush=True)
         if arguments.json:

@@ -65,10 +65,17 @@ class _Custom(Scheduler):
     def __init__(self, policy: CustomPolicy) -> None:
         super().__init__(policy)
         self._policy = policy
+        self._begun = False
         self.every_slot = policy.every_slot
 
     def new_generation(self, state: State) -> None:
+        self._begun = True
         self._policy.new_generation(state)
+
+    def _plan(self, state: State, limit: int, max_packets: int) -> list[list[int]]:
+        if not self._begun:  # a sender without generations has just one
+            self.new_generation(state)
+        return super()._plan(state, limit, max_packets)
 
 
 class _Search(Scheduler):

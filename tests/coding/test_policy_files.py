@@ -99,9 +99,11 @@ def test_a_mistake_is_named_with_its_file_and_line(run, source, cause):
         run(source)
 
 
-def test_the_slot_goes_on_within_a_plan(run, capsys):
+def test_without_generations_the_hook_runs_once_and_the_slot_goes_on(run, capsys):
     run(
-        f"def pick(state):\n    print(state.slot, state.ages[0])\n    return {FIRST_WANT}", frames=0
+        "def new_generation(state): print('hook')\n"
+        f"def pick(state):\n    print(state.slot, state.ages[0])\n    return {FIRST_WANT}",
+        frames=0,
     )
     assert make_scheduler("./mine.py:pick").plan(State([[1, 1]], [1]), 5, 2) == [[0], [1]]
-    assert capsys.readouterr().out == "1 2\n2 3\n"
+    assert capsys.readouterr().out == "hook\n1 2\n2 3\n"

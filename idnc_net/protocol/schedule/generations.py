@@ -8,7 +8,7 @@ source has come to rest. It goes uncoded, as do the older blocks that a late rec
 
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -34,6 +34,8 @@ _ROUND_BLOCKS = 256
 # A receiver that sends ACKs, but no fresh report, is waited for this many times as long as a silent
 # one. Lost polls and answers alone hardly ever take that long.
 _SILENCES = 5
+# Longer than a source takes for one step of a small transfer.
+_LISTING_PAUSE = 0.2
 _NO_BLOCKS: Blocks = np.empty(0, np.int64)
 
 
@@ -77,7 +79,7 @@ class GenerationPlanner:
         self._meta_cursor = self._packets = self._row_seed = 0
         self._last_seq = -1
         self._counts: dict[Recipient, tuple[int, int]] = {}  # heard and sent, before its first data
-        self._source_seen = 0, 0, 0.0  # how far it had got, and since when
+        self._source_seen: tuple[int, int, float] | None = None  # how far, and since when
 
     @property
     def groups(self) -> tuple[int, int]:
@@ -188,35 +190,30 @@ class GenerationPlanner:
         served = [(peer, np.intersect1d(each, blocks)) for peer, each in wants.items()]
         return Send(Work(blocks, served=served, repaired=len(blocks)))
 
-    def _source_rests(self, patience: float, now: float) -> bool:
-        """True also if it has made nothing for a while, for it may be waiting for us."""
+    def _source_busy(self, heard: Sequence[Recipient], now: float) -> bool:
+        """Not if it has made nothing for a while, for it may be waiting for us."""
         source = self._source
-        if self._source_seen[:2] != (source.meta_ready, source.data_ready):
+        if not source.growing:
+            self._source_seen = None
+            return False
+        if not self._source_seen or self._source_seen[:2] != (source.meta_ready, source.data_ready):
             self._source_seen = source.meta_ready, source.data_ready, now
-        return (source.ended and not source.growing) or now - self._source_seen[2] >= patience
-
-    def _all_ready(
-        self, heard: Sequence[Recipient], ready: Callable[[Recipient], bool], now: float
-    ) -> bool:
-        """Or at least some are, and the others have been waited for."""
-        missing = [peer for peer in heard if not ready(peer)]
-        return not self._readiness.holds(missing, now) and len(missing) < len(heard)
+        # With lists of needs, it holds new frames back until their records are out.
+        listing = any(peer.status.needs not in (b"", NEEDS_ALL) for peer in heard)
+        return now - self._source_seen[2] < (_LISTING_PAUSE if listing else self._patience.source)
 
     def _announce(self, heard: Sequence[Recipient], now: float) -> Plan | None:
         """The manifest, and then the catalog as far as it is ready."""
         source, first = self._source, self._meta_cursor
         end = source.offer.manifest_blocks
         if first >= end:
-            listing = any(peer.status.needs not in (b"", NEEDS_ALL) for peer in heard)
-            # With needs to go by, the source holds new frames back until their records are out.
-            brief = listing or source.offer.end is None
-            patience = self._patience.stream_repairs if brief else self._patience.source
-            if not self._source_rests(patience, now):
+            if self._source_busy(heard, now):
                 return NeedSource()
             end = source.meta_ready
         if first >= end:
             return None
-        if not self._all_ready(heard, lambda p: p.state.report.run_at(first)[0] != CLOSED, now):
+        closed = [peer for peer in heard if peer.state.report.run_at(first)[0] == CLOSED]
+        if self._readiness.holds(closed, now) or len(closed) == len(heard):
             return NeedReports()
         blocks = np.arange(first, min(end, first + _ROUND_BLOCKS))
         states = np.array([peer.state.report.states_at(blocks) for peer in heard])

@@ -7,20 +7,23 @@ from idnc_net.errors import UsageError
 from idnc_net.sim.model import Model
 from idnc_net.sim.slotted import run_frames
 from idnc_net.sim.stats import estimate
-from idnc_net.testbed.results import Simulated
+from idnc_net.testbed.results import Result, Simulated
 from idnc_net.testbed.scenario import Receiver, Scenario, flag_value
 from idnc_net.text.units import parse_share
 
-# Intervals of about 2%. A slow policy gets the frames that fit the time.
-_FRAMES, _SECONDS = 500, 10.0
+# So many for each generation on sockets make the simulator's interval a fifth as wide.
+_FRAMES_A_GENERATION = 25
+# Intervals of about 1%. A slow policy gets the frames that fit the time.
+_MOST_FRAMES, _SECONDS = 2000, 20.0
 
 
-def simulate(scenario: Scenario) -> Simulated | None:
+def simulate(scenario: Scenario, result: Result) -> Simulated | None:
     """None unless there are generations, and all receivers want everything and lose alike."""
     sender, data = scenario.sender, scenario.data
     channels = {_channel(receiver) for receiver in scenario.receivers}
     unlike = scenario.network.loss or scenario.faults or data.previous or len(channels) > 1
-    if not sender.flag("--generation") or unlike or not (channel := channels.pop()):
+    generations = len(result.trace.generation_repairs) if result.trace else 0
+    if not (result.ok and generations) or unlike or not (channel := channels.pop()):
         return None
     try:
         model = Model(
@@ -31,7 +34,7 @@ def simulate(scenario: Scenario) -> Simulated | None:
             report_every=int(sender.flag("--report-every") or 1),
         )
         policy, norm = sender.flag("--scheduler") or "mwvs", float(sender.flag("--norm") or 3)
-        return _simulate(model, policy, norm)
+        return _simulate(model, policy, norm, min(_MOST_FRAMES, _FRAMES_A_GENERATION * generations))
     except (UsageError, ValueError):  # beyond the simulator's limits
         return None
 
@@ -49,9 +52,9 @@ def _channel(receiver: Receiver) -> tuple[float, float | None] | None:
 
 
 @cache
-def _simulate(model: Model, policy: str, norm: float) -> Simulated:
+def _simulate(model: Model, policy: str, norm: float, frames: int) -> Simulated:
     repairs, deadline = [], time.monotonic() + _SECONDS
-    for outcome in run_frames(model, policy, norm, 1, range(_FRAMES)):
+    for outcome in run_frames(model, policy, norm, 1, range(frames)):
         repairs.append(outcome.transmissions)
         if len(repairs) > 1 and time.monotonic() > deadline:
             break
