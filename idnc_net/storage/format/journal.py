@@ -1,4 +1,11 @@
-"""The resume journal: which transfer partial data belongs to, and which blocks were written."""
+"""The resume journal: which transfer partial data belongs to, and which blocks were written.
+
+After the header comes a msgpack map: `transfer`, `name`, `block_size`, and `held`, which has the
+start and end of each run of written blocks, counted from `data_start`. Hashes find every whole
+chunk without it, so it only saves fetching the written parts of unfinished ones. Only a transfer of
+format 1 writes it, but either format reads it. A `--to` target also has a `binding` of the same
+form, synced once, whose `transfer` is the digest of format 1's manifest.
+"""
 
 import struct
 import zlib

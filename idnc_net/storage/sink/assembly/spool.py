@@ -1,6 +1,9 @@
 """Pages of blocks whose frames are not whole yet, in a file beside the partial data.
 
 Each slot says which blocks of which transfer it holds, so a restarted receiver finds them again.
+A slot is the header, a byte for each block that is 1 if it is there, and the page: the largest
+power of two of blocks that fits 400 KiB. Another run of the sender makes other frames, and has
+another digest, that of its outline's body.
 Nothing is synced: a frame's hash judges its blocks, wherever they have been.
 """
 
