@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, UsageError
 from idnc_net.protocol.wire.messages import Offer
-from idnc_net.storage.format import chunking, manifest, outline, records
+from idnc_net.storage.format import chunking, footprint, manifest, outline, records
 from idnc_net.storage.format.annex import specials_digest
 from idnc_net.storage.source import sparse
 from idnc_net.storage.source.scan import Tree
@@ -35,7 +35,10 @@ class Heading:
             self._annex = annex and outline.compress_rows(annex)
             fields = chunk_size, time.time_ns(), nonce, public, len(self._annex)
             self.outline = outline.Outline(
-                entries, *fields, specials_digest=specials_digest(tree.extras)
+                entries,
+                *fields,
+                footprint=footprint.pack(tree.roots, entries, tree.extras.excludes),
+                specials_digest=specials_digest(tree.extras),
             )
             self._body = outline.pack(self.outline)
         except TransferError as error:

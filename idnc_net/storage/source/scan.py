@@ -43,7 +43,7 @@ class Tree:
     skipped: list[str] = field(default_factory=list)
     extras: Annex = field(default_factory=Annex)
     notices: list[Notice] = field(default_factory=list)
-    # Where each named path lies, and each link that was followed.
+    # Each named path, and each link that was followed, by the path that it is sent as.
     roots: dict[bytes, bytes] = field(default_factory=dict)
     # Ascending byte ranges that are never read. A chunk ends at each edge, even of an empty range.
     unused: dict[bytes, Sequence[tuple[int, int]]] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class Tree:
 
 def read_excludes(patterns: Iterable[str]) -> Excludes:
     try:
-        return Excludes([os.fsencode(pattern) for pattern in patterns])
+        return Excludes.from_user([os.fsencode(pattern) for pattern in patterns])
     except ValueError as error:
         raise UsageError(str(error)) from None
 
@@ -158,7 +158,7 @@ class _Scanner:
         if is_folder and excludes.matches(path, folder=True):
             return []
         if followed:
-            origin = tree.roots[path] = _resolved(origin, status)
+            tree.roots[path], origin = origin, _resolved(origin, status)
         if followed or is_folder:
             tree.local &= self._file_systems.of(origin, status).local
             if self._visit:
