@@ -1,10 +1,12 @@
 """The benchmark reports what happened, also when that is a loss."""
 
+from dataclasses import replace
+
 import bench
 import pytest
 from benchmark import figures, goals, page
 from benchmark.figures import Cell, Figures
-from benchmark.rows import ROWS
+from benchmark.rows import FASTEST, ROWS, Goal
 
 from idnc_net.errors import UsageError
 
@@ -24,7 +26,8 @@ def test_goals_are_judged_against_the_fastest_peer_that_made_copies():
         "uftp": cell([], 0, ["r1: data.bin differs"]),
         "bare": cell([1], 1),
     }
-    measurements = {ROW["light"]: Figures("", cells, {"norm": "install it"})}
+    row = replace(ROW["light"], goals=(Goal("seconds", 0.95, FASTEST), Goal("air", 1.065)))
+    measurements = {row: Figures("", cells, {"norm": "install it"})}
     verdicts = goals.verdicts(measurements)
     assert "| seconds ≤ 0.95 of the fastest peer | 0.980 | MISSED |" in verdicts
     assert "| air ≤ 1.065 | 1.060 | met |" in verdicts

@@ -1,10 +1,11 @@
-"""Real data for the benchmark, made from public packages that pip fetches on first use.
+"""Real data for the benchmark, mostly from public packages that pip fetches on first use.
 
 A case is a folder. `new/` holds what is sent, and `old/` what each receiver has beforehand.
 """
 
 import shutil
 import sys
+import tarfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from idnc_net.testbed.system import require, run_tool
 Maker = Callable[[Path, Path], None]
 
 IMAGE_SIZE = 512 << 20
+SYSTEM_SIZE = 1_500_000_000
 NOISE_SIZE = 40_000_000
 # One wheel on every machine, so that all of them measure the same bytes.
 _PLATFORM = ("--python-version=3.11", "--platform=manylinux2014_x86_64", "--only-binary=:all:")
@@ -65,6 +67,18 @@ def image(requirement: str) -> Maker:
     return make
 
 
+def system(folder: Path, cache: Path) -> None:
+    """This machine's own programs and libraries, since no one package is as large and as mixed."""
+    paths = (
+        path for top in ("bin", "sbin", "lib") for path in sorted(Path("/usr", top).rglob("*"))
+    )
+    with tarfile.open(folder / "system.tar", "w") as archive:
+        for path in paths:
+            if archive.offset >= SYSTEM_SIZE:
+                return
+            archive.add(path, recursive=False)
+
+
 def noise(name: str, inserted: bytes = b"") -> Maker:
     def make(folder: Path, cache: Path) -> None:
         data = Random(1).randbytes(NOISE_SIZE)
@@ -84,6 +98,7 @@ CASES = {
     "image-patch": Case(
         "an image with Django 5.1.4, over 5.1.3", image("Django==5.1.4"), image("Django==5.1.3")
     ),
+    "system": Case("a tar of up to 1.5 GB from /usr", system),
     "shifted": Case("noise with one byte inserted", noise("data.bin", b"!"), noise("data.bin")),
     "renamed": Case("noise under a new name", noise("data/v2.bin"), noise("data/v1.bin")),
 }
