@@ -1,6 +1,6 @@
 """Cuts a source's blocks into stripes and reads them, one pass ahead of the sending."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
@@ -10,14 +10,11 @@ from blake3 import blake3
 from idnc_net.coding.gf256 import Matrix
 from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand, Source
 from idnc_net.protocol.one_way.packets import DIGEST_SIZE, StripeName, largest_stripe
-from idnc_net.protocol.wire.headers import Buffer
 
 # One step's copying and hashing, which takes under a millisecond.
 _STEP_BYTES = 512 << 10
 # While the link is idle, a stream's data waits this long for more to share its parity.
 _STREAM_PATIENCE = 0.05
-
-Read = Callable[[int, int], Buffer]
 
 
 class Cut(NamedTuple):
@@ -35,10 +32,10 @@ class Loaded(NamedTuple):
 class Cutter:
     """Later rounds repeat the first one's cuts, and the data of files is cut alike in every run."""
 
-    def __init__(self, source: Source, read: Read, rate: float, rounds: int) -> None:
+    def __init__(self, source: Source, rate: float, rounds: int) -> None:
         self.busy = False  # the next step has work to do
         self.deadline = inf
-        self._source, self._read, self._rate, self._rounds = source, read, rate, rounds
+        self._source, self._rate, self._rounds = source, rate, rounds
         self._stream = source.offer.end is None
         self._largest = largest_stripe(source.offer.block_size)
         self._meta = 0
@@ -113,7 +110,7 @@ class Cutter:
                 while not self._source.at_hand(numbers).all():
                     self.busy = False  # the source wakes the sender
                     yield False
-                data = self._read(lane.start + at, len(piece))
+                data = self._source.read(lane.start + at, len(piece))
                 piece[:] = np.frombuffer(data, np.uint8).reshape(piece.shape)
                 hasher.update(piece.data.cast("B"))
                 self._unread = max(self._unread, lane.start + at + len(piece))

@@ -12,7 +12,7 @@ from idnc_net.errors import TransferError
 from idnc_net.events import Event, Progress, Started, Summary
 from idnc_net.protocol.contracts.source import Source
 from idnc_net.protocol.one_way import packets, parity
-from idnc_net.protocol.one_way.cutter import Cutter, Loaded, Read
+from idnc_net.protocol.one_way.cutter import Cutter, Loaded
 from idnc_net.protocol.one_way.packets import Announcement
 from idnc_net.protocol.one_way.passes import Pass, Seeds
 from idnc_net.protocol.wire import headers
@@ -51,15 +51,14 @@ class OneWaySender:
         now: float,
         *,
         sealer: "Sealer | None" = None,
-        read: Read | None = None,
     ) -> None:
-        """`read` stands in for the source's own, where that cannot serve a second round."""
+        """For a second round, the source must keep all of its blocks."""
         offer, loss = source.offer, policy.expected_loss
         self.summary: Summary | None = None
         self._session, self._source, self._policy, self._sealer = session, source, policy, sealer
         self._random, self._seeds = random, Seeds(random)
         self._bytes_per_second = policy.rate / 8
-        self._cutter = Cutter(source, read or source.read, self._bytes_per_second, policy.rounds)
+        self._cutter = Cutter(source, self._bytes_per_second, policy.rounds)
         risk = parity.STREAM_RISK
         if offer.size is not None:
             risk = parity.TRANSFER_RISK / packets.groups_for(1 + offer.size // offer.block_size)
