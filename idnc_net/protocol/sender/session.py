@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from dataclasses import replace
 from math import inf
 
 from idnc_net.protocol.contracts.source import Demand, Source
@@ -11,39 +10,24 @@ from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.schedule.generations import GenerationPlanner
 from idnc_net.protocol.schedule.planner import Planner
 from idnc_net.protocol.schedule.repair import Repairer
+from idnc_net.protocol.sender.beacons import Beacons
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.context import TransferContext
 from idnc_net.protocol.sender.diagnosis import Diagnosis
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.peer import Peer
-from idnc_net.protocol.sender.peer_table import ID_COST, PeerTable
+from idnc_net.protocol.sender.peer_table import PeerTable
 from idnc_net.protocol.sender.polling import Polling
 from idnc_net.protocol.sender.trace import SenderTrace
 from idnc_net.protocol.sender.transmitter import Transmitter
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Burst, Malformed, Packet
-from idnc_net.protocol.wire.messages import Ack, Beacon, Phase, Refusal, unpack_ack
+from idnc_net.protocol.wire.messages import Ack, Phase, Refusal, unpack_ack
 
 _log = logging.getLogger(__name__)
-# Beacons let late receivers join and the others know that the sender lives.
-_BEACON_PERIOD = 0.1
-# Data shows that too, and each beacon in its midst costs every host of a large group a batch.
-_STEADY_PERIOD = 0.25
-# A session for old receivers mostly has none, so once the transfer runs it calls less often.
-_IDLE_FALLBACK_PERIOD = 0.5
-# In its first second a session calls more often, so that a lossy receiver is not left out.
-_CALL_PERIOD, _CALL_SECONDS = 0.025, 1.0
-# Answers to receivers are gathered for at least this long into one beacon.
-_ANSWER_DELAY = 0.001
-# Whoever finds no answer in a beacon asks again, so answers that do not fit one go in more at once.
-_MORE_ANSWER_BEACONS = 3
-# Nobody confirms the last beacon, so it is repeated. Who misses all times out a little later.
-_BYE_COPIES = 4
-# What a beacon needs beside its lists of receivers.
-_BEACON_FIELDS = 340
 # A review looks at every receiver, so a larger group gets fewer of them.
 _REVIEW_SECONDS_A_PEER = 5e-5
-REVIEW_PERIOD = 0.025
+REVIEW_PERIOD, _IDLE_REVIEW_PERIOD = 0.025, 0.1
 _DIAGNOSIS_PERIOD = 0.1
 # A session that has had nothing to send for this long leaves its share of the cap to the others.
 _IDLE_AFTER = 0.25
@@ -71,17 +55,12 @@ class Session:
         self.table = PeerTable(policy.timeout, context.emit, context.began)
         self.began = self.heard_at = now
         self._context = context
-        self._unicast = unicast
-        self._beacon = Beacon(
-            offer,
-            transfer=b"" if session_id == context.id else context.id,
-            fallback=fallback,
-            dry_run=policy.dry_run,
-            serial=context.serial,
-            awaits_hooks=policy.standing or policy.wait_hooks is not None,
-        )
+        self._unicast, self._fallback = unicast, fallback
         self._packet_size = offer.block_size + headers.DATA_HEADER_SIZE + tag + route.framing
         self._outbox = Outbox(session_id, source, context.sealer, route.framing, first_seq)
+        self.beacons = Beacons(
+            session_id, context, offer, self.table, self._outbox, now, fallback=fallback
+        )
         self._patience = policy.patience
         together = offer.end is None or policy.generation is not None
         self._in_step = policy.in_step or together
@@ -107,7 +86,7 @@ class Session:
         self._needy: list[Peer] = []
         self._preparing = self._data_flows = False
         self._news = True
-        self._beacon_at = self._reviewed_at = -inf
+        self._reviewed_at = -inf
         self._diagnosed_at = now
         self._copied_bytes = 0
         self._expect()
@@ -129,7 +108,7 @@ class Session:
     def _expect(self) -> None:
         """A large group that is about to join is held to its ACK gap from the first beacon on."""
         context = self._context
-        gathering = context.started_at is None and not (self._unicast or self._beacon.fallback)
+        gathering = context.started_at is None and not (self._unicast or self._fallback)
         self.table.expected = (context.census.expected or 0) if gathering else 0
 
     @property
@@ -176,7 +155,7 @@ class Session:
             return None
         if refusal := context.census.admit(peer, self.table):
             # To release 1b56b50 any refusal is a failure, which would end a `--once` receiver.
-            if refusal != Refusal.UNLISTED or not self._beacon.fallback:
+            if refusal != Refusal.UNLISTED or not self._fallback:
                 self.table.handle_stranger(receiver_id, refusal)
             return None
         if peer.dry_run and not ack.dry_run:  # a welcome would let it write
@@ -193,7 +172,7 @@ class Session:
         active = len(self.table.active)
         busy = self._pacer.pacing and self._transmitter.stuck_since is None
         least = active * _REVIEW_SECONDS_A_PEER * (8 if busy else 1)
-        period = REVIEW_PERIOD if active else _BEACON_PERIOD
+        period = REVIEW_PERIOD if active else _IDLE_REVIEW_PERIOD
         return self._reviewed_at + (least if self._news else max(least, period))
 
     def review_demand(self, now: float) -> None:
@@ -281,7 +260,10 @@ class Session:
         poll = now >= self._polling.due(self.table.gap)
         if poll or now >= self._beacon_due():
             seq = self._outbox.seq
-            self._send_beacon(poll, now)
+            awaited = self._polling.poll(now) if poll else []
+            period = self._pacer.period if self._pacer.rare_acks else 0.0
+            probes = self._diagnosis.poll_probes(now)
+            self.beacons.send(now, awaited, probes, period, self._planner.groups)
             if self._trace:
                 self._trace.beacons(seq, self._outbox.seq, now)
 
@@ -294,49 +276,5 @@ class Session:
         return [(burst, route) for route in (self.route, *self.copies) for burst in bursts]
 
     def _beacon_due(self) -> float:
-        if self.table.answers_urgent:
-            return self._beacon_at + min(_CALL_PERIOD, max(_ANSWER_DELAY, self.table.gap / 2))
-        if self._context.started_at is None and self._beacon_at - self.began < _CALL_SECONDS:
-            return self._beacon_at + _CALL_PERIOD
-        started = self._context.started_at is not None
-        if self._beacon.fallback and started and not self.table.active:
-            return self._beacon_at + _IDLE_FALLBACK_PERIOD
-        steady = self._pacer.rare_acks and self._needy and self._transmitter.stuck_since is None
-        return self._beacon_at + (_STEADY_PERIOD if steady else _BEACON_PERIOD)
-
-    def _dated_beacon(self, now: float) -> Beacon:
-        context = self._context
-        return replace(self._beacon, age=now - context.listed_at, roster=context.policy.roster)
-
-    def _send_beacon(self, poll: bool, now: float) -> None:
-        room = self.source.offer.control_size - _BEACON_FIELDS
-        awaited = self._polling.poll(now) if poll else []
-        few = len(awaited) * ID_COST <= room // 2
-        ask = tuple(peer.id for peer in awaited) if few else ()
-        welcome, release, refuse = self.table.take_answers(room - len(ask) * ID_COST)
-        period = self._pacer.period if self._pacer.rare_acks else 0.0
-        group, end = self._planner.groups
-        plain = replace(
-            self._dated_beacon(now), gap=self.table.gap, period=period, group=group, group_end=end
-        )
-        for size in self._diagnosis.poll_probes(now):
-            self._outbox.add_beacon(plain, size)
-        self._outbox.add_beacon(
-            replace(plain, poll=not few, ask=ask, welcome=welcome, release=release, refuse=refuse)
-        )
-        for _ in range(_MORE_ANSWER_BEACONS):
-            if self.table.answers_waiting:
-                welcome, release, refuse = self.table.take_answers(room)
-                self._outbox.add_beacon(
-                    replace(plain, welcome=welcome, release=release, refuse=refuse)
-                )
-        self._beacon_at = now
-
-    def say_goodbye(self, reason: str | None, now: float) -> None:
-        *_, refuse = self.table.take_answers(self.source.offer.control_size - _BEACON_FIELDS)
-        # A refusal explains more than the goodbye does, so it goes first.
-        plain = self._dated_beacon(now)
-        last_words = [replace(plain, refuse=refuse)] if refuse else []
-        bye = replace(plain, bye=reason or "", superseded=self._context.superseded)
-        for beacon in (*last_words, bye):
-            self._outbox.add_beacon(beacon, copies=_BYE_COPIES)
+        flowing = bool(self._needy) and self._transmitter.stuck_since is None
+        return self.beacons.due(steady=flowing and self._pacer.rare_acks)

@@ -9,6 +9,7 @@ from idnc_net.coding.custom import PolicyError
 from idnc_net.errors import SourceChanged, TransferError
 from idnc_net.events import Notice, Progress, Started, Summary
 from idnc_net.protocol.contracts.source import Source
+from idnc_net.protocol.sender.census import list_names
 from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.context import TransferContext
 from idnc_net.protocol.sender.gathering import Gathering
@@ -22,6 +23,8 @@ from idnc_net.protocol.wire.messages import Refusal, Request
 _log = logging.getLogger(__name__)
 _PROGRESS_PERIOD = 0.1
 _SLOWEST_SHOWN = 5
+# A shorter wait for hooks is over before anyone wonders.
+_HOOKS_NAMED_AFTER = 1.0
 # Linear repair is worth a word if it would have saved this share of the packets.
 _NOTABLE_SAVING = 0.05
 
@@ -44,7 +47,7 @@ class Transfer:
         self._release = release
         self._gathering = Gathering(context, self.sessions)
         self._standing = context.policy.standing
-        self._woken = self._hurried = self._hinted = False
+        self._woken = self._hurried = self._hinted = self._hooks_named = False
         self._due: list[Session] = []  # between the two halves of a review
         self._reviewed_at = self._active_at = -inf
         self._progress = (context.began, 0)
@@ -166,9 +169,17 @@ class Transfer:
     def _lingering(self, now: float) -> bool:
         if self._context.superseded:  # the newer version's hooks are the ones that count
             return False
-        hooks = any(session.table.hooked for session in self.sessions)
-        patience = self._context.policy.patience.hooks
-        return (hooks and now - self._active_at < patience) or self.sessions.expecting(now)
+        return self._awaits_hooks(now) or self.sessions.expecting(now)
+
+    def _awaits_hooks(self, now: float) -> bool:
+        """Also those of silent hosts: a hook may reboot its host, which then joins again."""
+        running = tuple(peer.name for peer in self.census.peers if peer.hook_running)
+        waited, patience = now - self._active_at, self._context.policy.patience.hooks
+        if running and _HOOKS_NAMED_AFTER < waited < patience and not self._hooks_named:
+            self._hooks_named = True
+            message = f"waiting up to {patience:g} s for the hook on {list_names(running)}"
+            self._context.emit(Notice("hook_running", message))
+        return bool(running) and waited < patience
 
     def _gather(self, now: float) -> None:
         context, census, policy = self._context, self.census, self._context.policy
@@ -225,7 +236,7 @@ class Transfer:
         context, sessions, census = self._context, self.sessions, self.census
         _log.debug("transfer %s ends: %s", self.id.hex(), reason or "all is well")
         for session in sessions:
-            session.say_goodbye(reason, now)
+            session.beacons.say_goodbye(reason, now)
         counts, savings = sessions.counts(), sessions.savings()
         started_at = now if context.started_at is None else context.started_at
         self.summary = Summary(
