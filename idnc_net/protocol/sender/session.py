@@ -196,7 +196,9 @@ class Session:
         needs = [peer.status.needs for peer in needy]
         if source.offer.end is None and self._context.started_at is None:
             needs = []  # reading on would make late those who are yet to join another session
-        cursor, rate = self._planner.cursor, self._pacer.rate
+        # With generations a run must repeat, so the rate has no say in what is packed, and how.
+        rate = self._pacer.rate if self._context.policy.generation is None else 0.0
+        cursor = self._planner.cursor
         source.advance(now, Demand(floor, cursor, hurry, rate, needs, self._patience))
         self._transmitter.check_work(source.at_hand)
 
