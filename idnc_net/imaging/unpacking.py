@@ -22,6 +22,16 @@ def can_unpack(format: Format) -> bool:
 
 
 def unpack(format: Format, path: str, raw: IO[bytes], scratch: Scratch, programs: Programs) -> None:
+    try:
+        _unpack(format, path, raw, scratch, programs)
+    except ProgramFailed:
+        scratch.require()  # it may have filled the disk between two checks
+        raise
+
+
+def _unpack(
+    format: Format, path: str, raw: IO[bytes], scratch: Scratch, programs: Programs
+) -> None:
     if format.unpacker:
         with (
             open(path, "rb") as packed,
@@ -32,8 +42,9 @@ def unpack(format: Format, path: str, raw: IO[bytes], scratch: Scratch, programs
         source = "-f", format.qemu, path
         _require_alone(path, json.loads(programs.run("qemu-img", "info", "--output=json", *source)))
         _require_sound(source, programs)
-        extents = json.loads(programs.run("qemu-img", "map", "--output=json", *source))
-        scratch.require(sum(each["length"] for each in extents if not each["zero"]))
+        if format.qemu == "qcow2":  # the others count whole blocks of zeros as data
+            extents = json.loads(programs.run("qemu-img", "map", "--output=json", *source))
+            scratch.require(sum(each["length"] for each in extents if not each["zero"]))
         programs.run(
             "qemu-img", "convert", "-O", "raw", *source, path_of(raw), check=scratch.require
         )

@@ -85,7 +85,7 @@ def test_a_missing_unpacker_is_named(raw, prepare, tmp_path, monkeypatch):
         prepare(tmp_path / "packed")
 
 
-@pytest.mark.parametrize("script", ["zstd raw -o packed", f"{CONVERT} qcow2 packed"])
+@pytest.mark.parametrize("script", ["zstd raw -o packed", f"{CONVERT} vdi packed"])
 def test_too_little_room_is_said(raw, lo, script):
     run("sh", "-c", f"{script} && mkdir small", cwd=lo.folder)
     small = 'mount -t tmpfs -o size=500k none small && TMPDIR=small exec "$@"'
