@@ -3,6 +3,9 @@
 A slot at rest is called KEY.NUMBER. Whoever takes it renames it KEY.LOCKS-RANDOM, so no two
 receivers ever work in one. LOCKS says who can see the owner's flock: on a share, that is only the
 same mount of the same host. The others go by the slot's time, which its owner keeps fresh.
+
+KEY is the offer's key in hex, or for `--to` a hash of the target's path. Each file grows under the
+first 16 bytes, in hex, of its path's BLAKE3 hash. Names that start with `tmp.` last one attempt.
 """
 
 import enum
