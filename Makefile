@@ -12,7 +12,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 WORKERS ?= $(shell echo $$(($$(nproc) * 3 / 2)))
 
 .PHONY: help demo test lint fuzz bench standalone env dev
-.PHONY: check-packaging check-pythons check-standalone check-aarch64 check-platforms check-container
+.PHONY: check-packaging check-pythons check-standalone check-boot check-aarch64 check-platforms check-container
 # Two runs of pip must not share an environment.
 .NOTPARALLEL:
 
@@ -25,6 +25,7 @@ help:
 	@echo 'make check-pythons    run the tests on each other Python; QUICK=1 for one transfer'
 	@echo 'make standalone       build a bundle that needs no Python, in dist/'
 	@echo 'make check-standalone build it, and image a disk in a root with only busybox; needs root'
+	@echo 'make check-boot       image a Debian disk onto a larger one, and boot it in QEMU; needs root'
 	@echo 'make check-aarch64    build a wheel for aarch64, and test its kernels under QEMU'
 	@echo 'make check-platforms  build with clang, and run the tests on a 32-bit Python'
 	@echo 'make check-container  build the image with podman, and run the Compose file; needs root'
@@ -57,6 +58,9 @@ standalone: env
 
 check-standalone: env
 	$(INSTALL) standalone
+
+check-boot: env
+	$(INSTALL) boot
 
 check-aarch64: dev
 	$(INSTALL) aarch64

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from installs import aarch64, container, packages, platforms, pythons, standalone
+from installs import aarch64, boot, container, packages, platforms, pythons, standalone
 from installs.steps import CheckFailed, snapshot
 from loopback import TransferFailed
 
@@ -20,6 +20,7 @@ JOBS: dict[str, Callable[[Path, Path], object]] = {
     "python-transfers": pythons.check_transfers,
     "bundle": standalone.build,
     "standalone": standalone.check,
+    "boot": boot.check,
     "aarch64": aarch64.check,
     "platforms": platforms.check,
     "container": container.check,
