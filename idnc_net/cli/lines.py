@@ -3,6 +3,7 @@
 import asyncio
 import sys
 import time
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ _SHORT_WAIT = 0.9
 _HOLD = 0.5
 # A line of a log has room for a classroom's names. -v and --json name everyone.
 _LOG_WIDTH = 1000
+# A daemon offers each version on the same few interfaces, which is worth saying once.
+_OFFERS_KEPT = 8
 
 Status = events.Progress | events.Waiting | events.Scanning | FeedStatus
 
@@ -36,6 +39,7 @@ class Lines:
         self._resumable = False
         self._early: list[events.Notice] = []
         self._ended: list[events.ReceiverStatus] = []
+        self._offers: deque[events.Offered] = deque(maxlen=_OFFERS_KEPT)
         self._told: set[tuple[str, str]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._status_at: float | None = None
@@ -50,7 +54,8 @@ class Lines:
             case events.Progress() | events.Waiting() | events.Scanning() | FeedStatus():
                 self._show_status(event)
             case events.Summary():
-                self._ended.clear()
+                if not self._standing:  # a daemon tells of each receiver as it ends, and only then
+                    self._ended.clear()
                 self._release()
                 self._show_summary(event)
             case events.Started() | events.Finished() if self._dry_run:
@@ -63,6 +68,8 @@ class Lines:
                 if receiver.reason or self._standing:
                     self._ended.append(receiver)
                     self._hold()
+            case events.Offered() if self._standing and event in self._offers:
+                pass
             case events.Notice() if not self._introduced:
                 self._early.append(event)  # the first line is the one that says if we are keyed
                 self._hold()
@@ -95,6 +102,8 @@ class Lines:
             self._started_at.pop(event.session, None)
         if said := wording.line(event):
             self._print(self._level(event, said[0]), [said[1]])
+        if isinstance(event, events.Offered):
+            self._offers.append(event)
         if isinstance(event, events.Listening | events.Offered):
             self._release()
             self._status_at, self._joined_shown = time.monotonic(), None
@@ -103,7 +112,7 @@ class Lines:
             self._started_at[event.session] = self._status_at
 
     def _level(self, event: events.Event, usual: int) -> int:
-        return NORMAL if isinstance(event, events.Joined) else usual
+        return NORMAL if isinstance(event, events.Joined) and not self._standing else usual
 
     def _hold(self) -> None:
         self._timer = self._timer or asyncio.get_running_loop().call_later(_HOLD, self._release)
@@ -147,10 +156,10 @@ class Lines:
 
     def _show_summary(self, summary: events.Summary) -> None:
         room = sys.maxsize if self._verbosity == VERBOSE else self._room
-        failed = [each for each in summary.receivers if not (each.verified or self._moved_on(each))]
+        failed = [each for each in summary.receivers if not each.verified]
         if summary.dry_run:
             self._print(NORMAL, results.forecast_lines(summary.receivers, room))
-        else:
+        elif not self._standing:
             self._show_successes(summary, room)
             if self._verbosity == QUIET:
                 failed = [each for each in failed if (each.name, each.address) not in self._told]
@@ -159,7 +168,8 @@ class Lines:
         self._print(QUIET, results.absence_lines(summary, max(room, _LOG_WIDTH)))
         self._print(NORMAL, results.total_lines(summary))
         cut_short = any(each.done_bytes or "interrupted" in str(each.reason) for each in failed)
-        if cut_short and self._resumable and not (summary.dry_run or summary.superseded):
+        again = not (summary.dry_run or summary.superseded or self._standing)
+        if cut_short and self._resumable and again:
             self._print(NORMAL, ["running it again resumes: receivers keep what they have"])
         self._told.clear()
         self._started_at.clear()

@@ -12,7 +12,8 @@ from idnc_net.errors import UsageError, describe
 # Each counter starts at 0, or `increase()` would miss the first notice of its kind.
 NOTICE_CODES = """
     archive_untrusted busy config delete_untrusted deleted disk_stalled dry_run enter feed_full
-    feedback_blocked hook_failed hook_memory hook_owed hosts interrupted latency_too_short link_full
+    feedback_blocked hook_failed hook_memory hook_owed hook_running hosts interrupted
+    latency_too_short link_full
     moved mtu no_answer no_data no_mirror no_receivers no_sender not_an_image not_compiled not_kept
     not_listening not_put_back nothing_wanted old_receivers old_table one_way other_feed
     packed_image partial_data_removed rate_too_low same_name send_error sender_unknown sent_whole

@@ -149,8 +149,7 @@ class LiveTerminal(Lines):
 
     def _show_successes(self, summary: events.Summary, room: int) -> None:
         verified = [each for each in summary.receivers if each.verified]
-        brief = self._standing or len(verified) > _ROWS_SHOWN  # a daemon has its live table
-        if not verified or (brief and self._verbosity < wording.VERBOSE):
+        if not verified or (len(verified) > _ROWS_SHOWN and self._verbosity < wording.VERBOSE):
             super()._show_successes(summary, room)
             return
         rows = []

@@ -21,6 +21,7 @@ _ROUTINE_NOTICES = (
     "superseded",
     "unpacking",
     "hook_owed",
+    "hook_running",
 )
 
 
