@@ -9,14 +9,14 @@ cdef enum:
     STRIDE = 32
 
 
-def find_runs(bytearray page not None, Py_ssize_t low, Py_ssize_t high, int64_t base):
+def find_runs(bytearray page not None, int64_t low, int64_t high, int64_t base):
     high = min(high, len(page))
     if not 0 <= low < high:
         raise ValueError("the range is empty")
     cdef const uint8_t *cells = <const uint8_t *><char *>page
     cdef list ends = []
     cdef bytearray states = bytearray()
-    cdef Py_ssize_t at = low
+    cdef int64_t at = low  # on a 32-bit host, Cython would narrow `base + at` to a Py_ssize_t
     while at < high:
         states.append(cells[at])
         at += 1

@@ -29,7 +29,9 @@ def traffic(random):
         seq += random.choice([1, 1, 1, 2])
         session = random.choices([b"AAAAAAAA", b"BBBBBBBB"], [30, 1])[0]
         if random.random() < 0.6:
-            blocks = base + 40 * random.randrange(50) + np.arange(random.randint(1, 4))
+            blocks = (
+                base + 40 * random.randrange(50) + np.arange(random.randint(1, 4), dtype=np.int64)
+            )
             burst = headers.pack_data(session, seq, blocks, b"".join(map(content, blocks.tolist())))
         else:
             names = sorted(
