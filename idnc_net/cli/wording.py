@@ -8,6 +8,8 @@ from idnc_net.text import printable
 from idnc_net.text.units import format_duration, format_rate, format_size
 
 QUIET, NORMAL, VERBOSE = 0, 1, 2
+# A container host may have a thousand.
+_INTERFACES_WIDTH = 200
 # Every other notice is a warning, which --quiet still shows.
 _ROUTINE_NOTICES = (
     "enter",
@@ -50,7 +52,7 @@ def line(event: events.Event) -> tuple[int, str] | None:
         case events.Notice(code, message):
             return NORMAL if code in _ROUTINE_NOTICES else QUIET, message
         case events.Listening(group, port, interfaces):
-            where = ", ".join(interfaces) or "no interface yet"
+            where = listed(interfaces, _INTERFACES_WIDTH) or "no interface yet"
             return NORMAL, f"listening to {group}, port {port}, on {where}; {_guards(event)}"
         case events.Offered(name):
             return NORMAL, f"offering {name} {_reach(event)}; {_guards(event)}"

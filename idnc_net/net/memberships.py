@@ -24,6 +24,8 @@ _SOCKET_IS_FULL = (errno.ENOBUFS, errno.ENOMEM)
 # The other descriptors are for the files of transfers.
 _SHARE_OF_DESCRIPTORS = 0.25
 _LINK_SCOPE = 2
+# Only the oldest interfaces are renewed. The rest belong to containers, with no switch to remind.
+_MOST_RENEWED = 64
 
 _log = logging.getLogger(__name__)
 
@@ -128,8 +130,10 @@ class Memberships:
         that other receivers can too, and returns True: `rejoin` is then to follow shortly.
         """
         members = dict(_members_on_this_host(self._group)) if may_wait else {}
+        oldest = sorted(self.joined)[:_MOST_RENEWED]
+        renewed = {index for index in oldest if not self.joined[index].loopback}
         for holder in self._holders:
-            for index in (each for each in holder.indexes if not self.joined[each].loopback):
+            for index in holder.indexes & renewed:
                 sockets.leave(holder.socket, self._group, index)
                 if members.get(index, 0) > 1:
                     self._left.append((holder, index))
