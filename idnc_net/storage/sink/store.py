@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
+from idnc_net.events import Notice
 from idnc_net.protocol.blocks.blockmap import WANTS
 from idnc_net.protocol.contracts.order import Start
 from idnc_net.protocol.contracts.store import ReportOutdated, Store, StoreEvent, StoreStatus
@@ -30,10 +31,10 @@ from idnc_net.storage.sink.assembly.reading import (
     Manifest,
     OutlinedManifest,
 )
-from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.destination import Declined, Destination
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
-from idnc_net.storage.sink.versions import Version, Versions
+from idnc_net.storage.sink.versions import Version
 from idnc_net.text import printable
 
 if TYPE_CHECKING:
@@ -236,8 +237,11 @@ class DiskStore(Store):
         dating = read.created_ns, bool(read.signer or self._context.eager), self._allow_older
         self._version = Version(records.digest(body), *dating, footprint=read.footprint)
         self._manifest = read
-        self._check_version(record=False)
-        self._destination.check(read.entries, self._version)
+        try:
+            self._destination.check(read.entries, self._version)
+        except Declined as reason:
+            self._events.append(Notice("own_source", str(reason)))
+            return _Stage.DONE
         if read.has_annex and self._destination.wants_annex:
             return _Stage.ANNEX
         return _Stage.ELIGIBLE if self._destination.wants_any(read.entries) else _Stage.DONE
@@ -252,15 +256,6 @@ class DiskStore(Store):
         elif stage == _Stage.DONE:
             self._status = StoreStatus(Phase.DONE)
 
-    def _check_version(self, *, record: bool) -> None:
-        """Where a recording could be played back or a signature reused, age tells."""
-        assert self._manifest
-        if self._manifest.created_ns is None or not (self._manifest.signer or self._context.eager):
-            return
-        if ledger := self._destination.ledger(outline.top_names(self._manifest.entries)):
-            versions = Versions(ledger[0], allow_older=self._allow_older)
-            (versions.record if record else versions.check)(ledger[1], self._manifest.created_ns)
-
     def _open(self) -> None:
         assert self._manifest
         offer, entries = self._offer, self._manifest.entries
@@ -268,7 +263,6 @@ class DiskStore(Store):
         def identity() -> Journal:
             return Journal(records.digest(manifest.pack(entries)), offer.name, offer.block_size)
 
-        self._check_version(record=False)
         self._target = target = self._destination.open(
             entries,
             offer.key,
@@ -279,8 +273,6 @@ class DiskStore(Store):
             version=self._version._replace(start=self._start),
         )
         if target:
-            if target.in_place and not self._dry_run:
-                self._check_version(record=True)
             make = self._manifest.dry_assembler if self._dry_run else self._manifest.assembler
             self._assembler = make(target)
 
@@ -299,7 +291,6 @@ class DiskStore(Store):
         self._assembler.close(resumable=False)
         if self._dry_run:
             return ()
-        self._check_version(record=True)
         return self._target.commit()
 
     def _finish(self, now: float, paths: tuple[str, ...]) -> None:
