@@ -83,7 +83,7 @@ class ReceiveOptions(CommonOptions):
             raise UsageError(f"source must be a host's IPv{self.address.version} address")
         if self.to is not None:
             why = "it applies to the files in an output folder"
-            refuse_with("--to", why, archive=self.archive, delete=self.delete)
+            refuse_with("--to", why, archive=self.archive, delete=self.delete, atomic=self.atomic)
         if self.recheck is not None:
             why = "such a receiver ends after one transfer"
             refuse_with("--recheck", why, once=self.once, to=self.to, image=self.image)

@@ -158,7 +158,9 @@ class Receiver:
             open_disk=disk.open if disk else RawTarget,
             archive=options.archive,
             delete=options.delete,
+            atomic=options.atomic,
             trusted=bool(sealer or trust),
+            daemon=not self._once,
         )
         resources.enter_context(closing(destination))
         self._warnings, ledger = destination.warnings, destination.ledger([])
@@ -188,7 +190,7 @@ class Receiver:
 
             return OneWayReceiver(
                 open_store,
-                partial(StripeSpool, ledger[0] if ledger else None),
+                lambda offer: StripeSpool(destination.spool_folder(), offer),
                 options.timeout,
                 once=self._once,
                 rewinds=rewinds,
