@@ -22,9 +22,18 @@ _KERNEL_TESTS = (
     "tests/protocol/decoding",
     "tests/storage/format",
 )
-_ALL_TESTS = ("tests/coding", "tests/protocol", "tests/storage", "tests/net", "tests/one_way")
-# It needs a package that does not exist for 32 bits.
-_LEFT_OUT = "not galois"
+# Real and simulated transfers of each kind. The largest simulated groups do not fit in 32 bits.
+_TRANSFER_TESTS = (
+    "tests/cli/test_commands.py",
+    "tests/net/test_reader.py",
+    "tests/net/test_interfaces.py",
+    "tests/one_way",
+    "tests/protocol/schedule/test_linear_repair.py",
+    "tests/storage/test_content.py",
+    "tests/storage/test_transfers.py",
+)
+# These need packages that are not installed there.
+_LEFT_OUT = "not galois and not metrics"
 _STRICT = {"IDNC_REQUIRE_KERNELS": "1"}
 
 
@@ -82,4 +91,5 @@ def check(repository: Path, scratch: Path) -> None:
     require(clang="clang", mmdebstrap="mmdebstrap")
     check_clang(repository, scratch)
     python, env = make_32_bit_python(scratch), compiler_for_32_bits(scratch)
-    passed(f"32 bits: {_build_and_test(python, repository, env, '-k', _LEFT_OUT, *_ALL_TESTS)}")
+    tests = ("-k", _LEFT_OUT, *_KERNEL_TESTS, *_TRANSFER_TESTS)
+    passed(f"32 bits: {_build_and_test(python, repository, env, *tests)}")
