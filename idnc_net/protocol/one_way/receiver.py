@@ -11,10 +11,11 @@ from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.one_way.packets import Announcement, unpack_announcement
 from idnc_net.protocol.one_way.reception import OneWayReception
 from idnc_net.protocol.one_way.spool import PacketSpool
-from idnc_net.protocol.receiver.admission import RETRY_AFTER, SILENT_AFTER, AdmissionPolicy
+from idnc_net.protocol.receiver.admission import RETRY_AFTER, AdmissionPolicy
 from idnc_net.protocol.receiver.endpoint import ReceivingEndpoint
 from idnc_net.protocol.receiver.follower import End
 from idnc_net.protocol.receiver.loss_model import InjectedLoss
+from idnc_net.protocol.receiver.turns import SILENT_AFTER
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_drops, notable_drops
 from idnc_net.protocol.wire.headers import Address, Buffer, Malformed, Packet
@@ -161,7 +162,7 @@ class OneWayReceiver(ReceivingEndpoint):
         for reception in receptions:
             if reception.follower.phase == Phase.JOINING:
                 self._admission.open(reception.follower, self._open_store, now)
-        self._admission.review(now)
+        self._admission.turns.review(now)
         for reception in receptions:
             if reception.follower.running and not self.finished:
                 reception.advance(now, self._timeout)
@@ -171,7 +172,7 @@ class OneWayReceiver(ReceivingEndpoint):
 
     def deadline(self, now: float) -> float:
         receptions = (each.deadline(now) for each in self._sessions.values())
-        return min([self._admission.deadline(now), *receptions])
+        return min([self._admission.turns.deadline(now), *receptions])
 
     def stop(self, reason: str) -> None:
         """What has arrived is kept."""

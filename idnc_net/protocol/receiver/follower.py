@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 class Turn(enum.Enum):
-    """The right to touch the output. admission.py explains it, and hands it out."""
+    """The right to touch the output. turns.py explains it, and hands it out."""
 
     AWAITED = enum.auto()
     GRANTED = enum.auto()
@@ -159,7 +159,7 @@ class Follower:
             self.handle_error(error)
             return []
         status = self.status = store.status
-        # Admission has to look at either at once.
+        # Either may change whose turn it is.
         self.busy |= (status.eligible, status.accepted) != (before.eligible, before.accepted)
         if status.stalled and status.stalled != before.stalled:
             self._emit(Notice("disk_stalled", f"this host {explain_stall(status.stalled)}"))

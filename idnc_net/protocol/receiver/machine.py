@@ -11,13 +11,14 @@ from idnc_net.protocol.contracts.datagrams import Arrival, Batch
 from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.contracts.trace import Tracer
 from idnc_net.protocol.receiver.acks import Hello
-from idnc_net.protocol.receiver.admission import BUSY, RETRY_AFTER, AdmissionPolicy
+from idnc_net.protocol.receiver.admission import RETRY_AFTER, AdmissionPolicy
 from idnc_net.protocol.receiver.asker import Asker
 from idnc_net.protocol.receiver.endpoint import TWO_WAY_BEACONS, ReceivingEndpoint
 from idnc_net.protocol.receiver.loss_model import InjectedLoss, LossModel
 from idnc_net.protocol.receiver.moves import Moves
 from idnc_net.protocol.receiver.reception import ReceiverPolicy, Reception
 from idnc_net.protocol.receiver.trace import LossTrace, ReceptionTrace
+from idnc_net.protocol.receiver.turns import BUSY
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_refusal
 from idnc_net.protocol.wire.headers import Address, Buffer, Burst, Malformed, Packet
@@ -238,7 +239,7 @@ class ReceiverMachine(ReceivingEndpoint):
         for reception in receptions:
             if reception.welcomed and reception.follower.phase == Phase.JOINING:
                 self._open(reception, now)
-        self._admission.review(now)
+        self._admission.turns.review(now)
         for reception in receptions:
             reception.advance(now)
         serving = {each.follower.sender_id for each in receptions if each.follower.running} - {None}
@@ -266,7 +267,7 @@ class ReceiverMachine(ReceivingEndpoint):
     def deadline(self, now: float) -> float:
         asking = self._asker.deadline() if self._asker else inf
         receptions = (each.deadline(now) for each in self._sessions.values())
-        return min([asking, self._admission.deadline(now), *receptions])
+        return min([asking, self._admission.turns.deadline(now), *receptions])
 
     def stop(self, reason: str) -> None:
         for reception in self._sessions.values():

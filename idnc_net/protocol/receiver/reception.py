@@ -157,6 +157,9 @@ class Reception:
 
     def _handle_refusal(self, code: int, detail: int) -> None:
         _log.debug("%s is refused by its sender, with code %d", self.follower, code)
+        phase = self.follower.phase
+        if phase == Phase.FINISHING or (phase == Phase.DONE and code == Refusal.SUPERSEDED):
+            return  # a commit is never cut short, and its sender is to hear how it went
         self.dismissed, self.refusal = True, code
         if code == Refusal.SUPERSEDED:
             self._move_on()

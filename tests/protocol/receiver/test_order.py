@@ -126,13 +126,14 @@ def test_a_sender_moves_its_receiver_on_many_times_without_a_failure(how, once):
     assert scene.told.count("superseded") == 60 and scene.machine.finished == once
 
 
-def test_the_order_to_move_on_lets_a_commit_finish():
+@pytest.mark.parametrize("code", [Refusal.SUPERSEDED, Refusal.UNLISTED, Refusal.UNKNOWN])
+def test_no_refusal_cuts_a_commit_short(code):
     scene = Scene()
     old = scene.begin("v1", commit=1)
     scene.run(0.5)
-    old.extra = {"refuse": ((old.receiver, Refusal.SUPERSEDED, 0),)}
+    old.extra = {"refuse": ((old.receiver, code, 0),)}
     scene.run(1)
-    assert scene.told == ["started", "completed"]
+    assert scene.told[:2] == ["started", "completed"] and old.last.phase == Phase.DONE
 
 
 def test_waiting_for_a_sender_that_serves_an_earlier_version_is_quiet_and_cheap():
