@@ -4,9 +4,10 @@ import os
 import select
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from ipaddress import ip_address
+from math import inf
 from typing import cast
 
 from idnc_net.errors import TransferError, UsageError, describe
@@ -14,8 +15,10 @@ from idnc_net.live.options import UdpEndpoint
 from idnc_net.live.pump import Pump
 from idnc_net.net import sockets
 from idnc_net.net.listeners import Listeners
+from idnc_net.net.reader import SocketBatch, StampClock
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.live.packets import MAX_MESSAGE
+from idnc_net.protocol.live.publishing.machine import FeedSender
 from idnc_net.protocol.wire.headers import Address
 
 _STDIN, _STDOUT = 0, 1
@@ -25,6 +28,9 @@ PIPE_BYTES = 1 << 16
 _INPUT_BUFFER = 4 << 20
 # Bounds one turn of reading, so that a flood cannot keep reports unread.
 _READS_A_TURN = 64
+# After this process has stood still, what is older than the latency plus this is dropped.
+_STALL_GRACE = 0.25
+_CONTROL_SIZE = 96  # holds the kernel's timestamp, and its count of drops
 
 
 async def resolve(endpoint: UdpEndpoint) -> list[Address]:
@@ -41,8 +47,10 @@ async def resolve(endpoint: UdpEndpoint) -> list[Address]:
 class UdpInput:
     """Listens on every address of a host's name, or joins a group."""
 
-    def __init__(self, pump: Pump, publish: Callable[[bytes], None]) -> None:
-        self._pump, self._publish = pump, publish
+    def __init__(self, pump: Pump, machine: FeedSender, latency: float) -> None:
+        self._pump, self._machine, self._patience = pump, machine, latency + _STALL_GRACE
+        self._clock = StampClock()
+        self._fresh_at = -inf  # when a datagram was last known to be no backlog of a stall
 
     def open(
         self,
@@ -81,9 +89,20 @@ class UdpInput:
             self._tend(listeners)
 
     def _read(self, sock: socket.socket) -> None:
+        now = time.monotonic()
         with suppress(OSError):
             for _ in range(_READS_A_TURN):
-                self._publish(sock.recv(MAX_MESSAGE))
+                if now - self._fresh_at < _STALL_GRACE or self._is_fresh(sock, now):
+                    self._machine.publish(sock.recv(MAX_MESSAGE), now)
+                    self._fresh_at = now
+                else:
+                    sock.recv(1)
+                    self._machine.handle_stale()
+
+    def _is_fresh(self, sock: socket.socket, now: float) -> bool:
+        _, ancillary, _, origin = sock.recvmsg(1, _CONTROL_SIZE, socket.MSG_PEEK)
+        batch = SocketBatch([], 0, lambda _: (origin, ancillary), self._clock, False)
+        return now - batch.arrival(0).time < self._patience
 
 
 def _ignore(_: object) -> None:

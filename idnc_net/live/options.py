@@ -57,7 +57,7 @@ def _udp_endpoint(options: CommonOptions) -> UdpEndpoint | None:
     if text is None or text == PIPE:
         return None
     try:
-        url = urlsplit(text.strip())
+        url = urlsplit(str(text).strip())
         endpoint = UdpEndpoint(url.hostname or "", url.port or 0)
     except ValueError:
         url = None

@@ -54,7 +54,7 @@ class Publisher:
             resources.enter_context(closing(pump))
             self._follow_network()
             if options.udp:
-                udp = local.UdpInput(pump, partial(_publish, machine))
+                udp = local.UdpInput(pump, machine, options.latency)
                 udp.open(resources, options.udp, addresses, options.interfaces)
             self._ports.announce()
             pump.turn()

@@ -31,7 +31,7 @@ class Pump:
 
     def start(self, step: Callable[[], None], deadline: Callable[[], float]) -> None:
         self._loop = asyncio.get_running_loop()
-        self._step, self._deadline = step, deadline
+        self._step, self._deadline, self._timer_at = step, deadline, inf
 
     def check(self) -> None:
         """Raises what a turn or a task has raised, since a callback has nobody to raise it to."""

@@ -4,19 +4,17 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from functools import partial
 from math import inf
 from random import SystemRandom
 from typing import Self
 
-from idnc_net.errors import TransferError, UsageError, describe
+from idnc_net.errors import TransferError, UsageError
 from idnc_net.live import local
 from idnc_net.live.options import PIPE, SubscribeOptions, defaults_of, refuse_for_feed
 from idnc_net.live.pump import Pump
-from idnc_net.net import sockets
-from idnc_net.net.direct import Direct, Feedback
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.reader import Reader
+from idnc_net.net.way_back import open_way_back
 from idnc_net.net.workers import Workers, in_thread
 from idnc_net.options import P
 from idnc_net.protocol.live.subscribing.machine import FeedReceiver, SubscriberPolicy
@@ -48,7 +46,10 @@ class Subscriber:
             address = options.address, options.port, options.interfaces, options.source_address
             self._listeners = Listeners(*address, options.socket_buffer, options.emit)
             resources.enter_context(closing(self._listeners))
-            self._feedback = self._open_way_back(resources)
+            ask, workers = self._machine.ask, Workers(pump.turn_from_thread)
+            self._feedback = open_way_back(
+                resources, options, self._listeners, ask, workers, options.emit
+            )
             pump.start(self._step, self._deadline)
             resources.enter_context(closing(pump))
             pump.turn()
@@ -70,23 +71,6 @@ class Subscriber:
             ack_loss=ack_loss,
             tracer=resources.enter_context(tracing(options.trace, "receiver", name, options.emit)),
         )
-
-    def _open_way_back(self, resources: ExitStack) -> Feedback:
-        options = self._options
-        if endpoint := options.sender_endpoint:
-            connect = partial(
-                sockets.connected_socket, buffer_size=options.socket_buffer, dscp=options.dscp
-            )
-            workers = Workers(self._pump.turn_from_thread)
-            self._listeners.direct = Direct(
-                endpoint, options.port, connect, self._machine.ask, workers, options.emit
-            )
-        try:
-            plain = resources.enter_context(sockets.unicast_socket(options.address))
-        except OSError as error:
-            raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
-        sockets.mark(plain, options.dscp)
-        return Feedback(plain, self._listeners.direct)
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._resources:

@@ -142,6 +142,23 @@ async def test_send_waits_for_room_under_the_rate(lo):
     assert (events[-1].status.sent, events[-1].status.dropped) == (40, 0)
 
 
+async def test_a_sender_that_stood_still_goes_on_at_the_present(lo):
+    place, address = {"interface": "lo", "port": lo.port}, ("127.0.0.1", lo.free_port())
+    events, url = [], f"udp://127.0.0.1:{address[1]}"
+    async with (
+        idnc_net.subscribe(**place) as subscriber,
+        idnc_net.publish(live=url, ttl=0, latency=0.5, on_event=events.append, **place),
+    ):
+        await asyncio.sleep(0.3)  # the kernel takes a moment to start stamping datagrams
+        with socket.socket(type=socket.SOCK_DGRAM) as encoder:
+            for _ in range(100):
+                encoder.sendto(b"stale", address)
+            time.sleep(0.8)
+            encoder.sendto(b"fresh", address)
+        assert await anext(subscriber) == b"fresh"
+    assert (events[-1].status.sent, events[-1].status.dropped) == (1, 100)
+
+
 async def test_an_error_in_a_callback_reaches_the_caller(lo):
     def on_event(event):
         if event.kind == "feed_started":

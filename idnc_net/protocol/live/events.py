@@ -46,7 +46,7 @@ class FeedStatus(Event):
     worst_delay: float | None
     rate: float  # bit/s: what was delivered, or what a sender put on the wire
     sent: int = 0  # this field and the rest are filled in by senders only
-    dropped: int = 0  # for want of room under --rate
+    dropped: int = 0  # for want of room under --rate, or while the sender stood still
     source_packets: int = 0
     repair_packets: int = 0
     wire_bytes: int = 0

@@ -23,12 +23,16 @@ class History:
         self.newest_born = 0.0
 
     def add(self, message: bytes, block_size: int, now: float) -> None:
-        if len(self.waiting) < MAX_BLOCKS:
-            for at, data in enumerate(packets.split(message, now, block_size)):
-                self.waiting.append(Block(data, now, self.published, not at))
-        else:
-            self.dropped += 1
+        if len(self.waiting) >= MAX_BLOCKS:
+            self.skip()
+            return
+        for at, data in enumerate(packets.split(message, now, block_size)):
+            self.waiting.append(Block(data, now, self.published, not at))
         self.published += 1
+
+    def skip(self) -> None:
+        self.published += 1
+        self.dropped += 1
 
     def drop_waiting(self, born_before: float, begun_before: float) -> None:
         """A message that has begun to leave gets the second, longer time."""

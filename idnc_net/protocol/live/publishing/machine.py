@@ -102,6 +102,10 @@ class FeedSender:
         if not self._ending:
             self._history.add(message, self.block_size, now - self._began)
 
+    def handle_stale(self) -> None:
+        """A message was past its deadline before it was read. Receivers count it as lost."""
+        self._history.skip()
+
     def end(self) -> None:
         """Nothing more is published. It is `finished` once the last deadline has passed."""
         self._ending = True
@@ -254,7 +258,7 @@ class FeedSender:
         self._audience.review(now)
         self._copies.expire(now)
         self._set_period()
-        if self._history.dropped > self._reviewed[2]:
+        if self._history.dropped > self._reviewed[2] and self._policy.rate < inf:
             cap = format_rate(self._policy.rate)
             message = f"the feed needs more than --rate {cap}, so messages are dropped"
             self._events.notify("rate_too_low", message, now)
