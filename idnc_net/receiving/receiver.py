@@ -12,15 +12,14 @@ from math import inf
 from random import SystemRandom
 from typing import Self
 
-from idnc_net.errors import TransferError, UsageError, describe
+from idnc_net.errors import TransferError, UsageError
 from idnc_net.events import Completed, Event, Failed, Notice
 from idnc_net.imaging.target import ImageDisk, RawTarget
-from idnc_net.net import sockets
 from idnc_net.net.alarm import Alarm
-from idnc_net.net.direct import Direct, Feedback
 from idnc_net.net.hardware import Marks
 from idnc_net.net.listeners import Listeners
 from idnc_net.net.receive_driver import STOPPED, ReceiveDriver
+from idnc_net.net.way_back import open_way_back
 from idnc_net.net.workers import Workers
 from idnc_net.options import P, ReceiveOptions
 from idnc_net.protocol.receiver.acks import Hello
@@ -118,7 +117,9 @@ class Receiver:
             machine = self._machine = self._make_machine(resources, workers)
             feedback = None
             if isinstance(machine, ReceiverMachine):
-                feedback = self._open_way_back(resources, machine, listeners, workers)
+                feedback = open_way_back(
+                    resources, options, listeners, machine.ask, workers, self._emit
+                )
             driver = ReceiveDriver(machine, listeners, feedback, alarm, self._emit)
             driver.tend()
             for warning in self._warnings:
@@ -127,24 +128,6 @@ class Receiver:
         self._task = asyncio.create_task(driver.run())
         self._task.add_done_callback(lambda _: self._changed.set())
         return self
-
-    def _open_way_back(
-        self, resources: ExitStack, machine: ReceiverMachine, listeners: Listeners, workers: Workers
-    ) -> Feedback:
-        options = self._options
-        if endpoint := options.sender_endpoint:
-            connect = partial(
-                sockets.connected_socket, buffer_size=options.socket_buffer, dscp=options.dscp
-            )
-            listeners.direct = Direct(
-                endpoint, options.port, connect, machine.ask, workers, self._emit
-            )
-        try:
-            plain = resources.enter_context(sockets.unicast_socket(options.address))
-        except OSError as error:
-            raise UsageError(f"cannot use group {options.group}: {describe(error)}") from None
-        sockets.mark(plain, options.dscp)
-        return Feedback(plain, listeners.direct)
 
     def _make_machine(self, resources: ExitStack, workers: Workers) -> ReceivingEndpoint:
         options, sealer, trust = self._options, self._options.sealer(), self._options.trusted()
