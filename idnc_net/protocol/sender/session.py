@@ -27,7 +27,9 @@ from idnc_net.protocol.wire.messages import Ack, Phase, Refusal, unpack_ack
 _log = logging.getLogger(__name__)
 # A review looks at every receiver, so a larger group gets fewer of them.
 _REVIEW_SECONDS_A_PEER = 5e-5
-REVIEW_PERIOD, _IDLE_REVIEW_PERIOD = 0.025, 0.1
+REVIEW_PERIOD = 0.025
+# With nobody to serve, news brings a review, and a daemon should sleep.
+IDLE_REVIEW_PERIOD = 0.5
 _DIAGNOSIS_PERIOD = 0.1
 # A session that has had nothing to send for this long leaves its share of the cap to the others.
 _IDLE_AFTER = 0.25
@@ -172,7 +174,7 @@ class Session:
         active = len(self.table.active)
         busy = self._pacer.pacing and self._transmitter.stuck_since is None
         least = active * _REVIEW_SECONDS_A_PEER * (8 if busy else 1)
-        period = REVIEW_PERIOD if active else _IDLE_REVIEW_PERIOD
+        period = REVIEW_PERIOD if active else IDLE_REVIEW_PERIOD
         return self._reviewed_at + (least if self._news else max(least, period))
 
     def review_demand(self, now: float) -> None:

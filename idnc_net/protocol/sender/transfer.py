@@ -14,7 +14,7 @@ from idnc_net.protocol.sender.content import Route
 from idnc_net.protocol.sender.context import TransferContext
 from idnc_net.protocol.sender.gathering import Gathering
 from idnc_net.protocol.sender.peer import Peer
-from idnc_net.protocol.sender.session import REVIEW_PERIOD, Session
+from idnc_net.protocol.sender.session import IDLE_REVIEW_PERIOD, REVIEW_PERIOD, Session
 from idnc_net.protocol.sender.sessions import Reach, Sessions
 from idnc_net.protocol.wire.explanations import explain_refusal
 from idnc_net.protocol.wire.headers import Burst
@@ -123,8 +123,10 @@ class Transfer:
     def _review_due(self) -> float:
         if self._woken:
             return -inf
-        starting = self._context.started_at is None and self.census.peers
-        return self._reviewed_at + (REVIEW_PERIOD if starting else _PROGRESS_PERIOD)
+        if self._context.started_at is None and self.census.peers:
+            return self._reviewed_at + REVIEW_PERIOD
+        idle = self._standing and not any(session.table.active for session in self.sessions)
+        return self._reviewed_at + (IDLE_REVIEW_PERIOD if idle else _PROGRESS_PERIOD)
 
     def review_demand(self, now: float) -> bool:
         """If a review is due, tell the sources what is needed. If True, `review_pace` is next."""
