@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
@@ -115,6 +116,9 @@ def reporting(program: str, arguments: argparse.Namespace) -> Iterator[Callable[
             warnings.clear()
             for each in batch:
                 for sink in sinks:
-                    sink(each)
+                    try:
+                        sink(each)
+                    except Exception:  # a bug in reporting must not end a transfer
+                        traceback.print_exc()
 
         yield emit
