@@ -8,7 +8,8 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-_STDERR = 2
+from idnc_net.cli.relay import relayed_stderr
+
 _REAP_PERIOD = 0.5
 # In /proc/PID/stat, counted from the field after the program's name.
 _START_TIME = 19
@@ -24,27 +25,29 @@ async def started(
     environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
     for name, text in variables.items():  # as UTF-8, whatever the locale can encode
         environment[name] = os.fsdecode(text.encode(errors="replace"))
-    _awaited.append(0)
-    try:
-        # Its output joins our messages, because stdout may carry JSON or the data itself.
-        process = await asyncio.create_subprocess_exec(
-            *command,
-            stdin=subprocess.DEVNULL,
-            stdout=_STDERR,
-            env=environment,
-            start_new_session=True,
-        )
-    finally:
-        _awaited.remove(0)
-    _awaited.append(process.pid)
-    try:
-        yield process
-    finally:
-        _awaited.remove(process.pid)
-        if process.returncode is None:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            await process.wait()
+    # Its output joins our messages, because stdout may carry JSON or the data itself.
+    with relayed_stderr() as output:
+        _awaited.append(0)
+        try:
+            process = await asyncio.create_subprocess_exec(
+                *command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment,
+                start_new_session=True,
+            )
+        finally:
+            _awaited.remove(0)
+        _awaited.append(process.pid)
+        try:
+            yield process
+        finally:
+            _awaited.remove(process.pid)
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                await process.wait()
 
 
 def identify(pid: int) -> str:
