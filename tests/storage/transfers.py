@@ -1,5 +1,7 @@
 """Real sources and stores for the virtual-time network, with all of their settings."""
 
+import os
+from contextlib import contextmanager
 from functools import cache
 from random import Random
 from unittest.mock import patch
@@ -41,3 +43,18 @@ def receiver(world, output, down=CLEAN, up=CLEAN, *, pipe=None, only=(), workers
 
 def failed_hashes(host):
     return host.stores[0]._context.refetcher._failures.total()
+
+
+@contextmanager
+def counted_reads(folder):
+    """The length of each read of a file in the folder."""
+    lengths, real = [], os.pread
+
+    def pread(descriptor, length, offset):
+        data = real(descriptor, length, offset)
+        if os.readlink(f"/proc/self/fd/{descriptor}").startswith(f"{folder}/"):
+            lengths.append(len(data))
+        return data
+
+    with patch.object(os, "pread", pread):
+        yield lengths

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Notice
@@ -59,6 +59,16 @@ class HashFailed:
 
 
 StoreEvent = ReportOutdated | HashFailed | Notice
+
+
+class CommitWitness(Protocol):
+    """A store calls it in a worker, around the step that changes the output. It never raises."""
+
+    def before_commit(self) -> None: ...
+
+    def after_commit(
+        self, paths: tuple[str, ...], *, changed: bool, version: str | None, signer: str | None
+    ) -> None: ...
 
 
 class Store(ABC):

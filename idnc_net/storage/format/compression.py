@@ -9,6 +9,7 @@ from idnc_net.protocol.wire.headers import Buffer
 STORED = 0  # the level of data that travels as it is
 # Receivers pack frames again to decode XORs, and higher levels would keep them too long.
 MAX_LEVEL = 9
+VERSION = f"zstandard {zstandard.__version__} (zstd {'.'.join(map(str, zstandard.ZSTD_VERSION))})"
 
 
 class _Contexts(threading.local):

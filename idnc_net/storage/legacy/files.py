@@ -1,6 +1,7 @@
 """Assembles files in any order: blocks go straight to their place, and chunks are read back."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 
 from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
@@ -11,6 +12,7 @@ from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.legacy.digests import Digests
 from idnc_net.storage.legacy.layout import Layout
 from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Assembler, Context
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 # A killed receiver loses this share of the transfer, but no less and no more than these seconds.
@@ -194,6 +196,11 @@ class ChunkedAssembler(Assembler):
         if self._target.staging:
             self._target.staging.save(replace(self._identity, held=held))
         return len(held)
+
+    def expected(self) -> Iterator[Expected]:
+        for number in self._layout.chunks_of(self._target.files[0]):
+            chunk = self._layout.chunk(number)
+            yield chunk.offset, [(chunk.length, self._digests.of(number))]
 
     def close(self, resumable: bool) -> None:
         if resumable and self.receiving:

@@ -15,18 +15,18 @@ from idnc_net.storage.sink.targets import Target
 
 class FirstManifest(Manifest):
     def __init__(self, context: Context, packed: bytes) -> None:
-        self._context, offer = context, context.offer
+        offer = context.offer
         self.entries = manifest.unpack(packed)
         self._layout = Layout(self.entries, offer.block_size, offer.manifest_blocks)
         require_agreement(self._layout.offer(), offer)
         self._identity = Journal(records.digest(packed), offer.name, offer.block_size)
 
-    def assembler(self, target: Target) -> Assembler:
+    def assembler(self, context: Context, target: Target) -> Assembler:
         if target.files and self._layout.stream:
-            return _RawStream(self._context, target)
+            return _RawStream(context, target)
         if target.files and not target.seekable:
-            return _PipedFile(self._context, target, self._layout)
-        return ChunkedAssembler(self._context, target, self._layout, self._identity)
+            return _PipedFile(context, target, self._layout)
+        return ChunkedAssembler(context, target, self._layout, self._identity)
 
 
 class _RawStream(StreamAssembler):

@@ -15,9 +15,11 @@ from idnc_net.text import printable
 _OPEN_FILES = 8
 
 
-def changed_here(catalog: Catalog, file: int) -> TransferError:
-    path = printable(catalog.outline.files[file].path)
-    return TransferError(f"{path} was changed here during the transfer")
+class ChangedHere(TransferError):
+    def __init__(self, catalog: Catalog, file: int) -> None:
+        path = printable(catalog.outline.files[file].path)
+        super().__init__(f"{path} was changed here during the transfer")
+        self.file = file
 
 
 def _open_old(target: Target, file: int) -> int:

@@ -10,16 +10,24 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.events import Notice
 from idnc_net.protocol.blocks.blockmap import WANTS
 from idnc_net.protocol.contracts.order import Start
-from idnc_net.protocol.contracts.store import ReportOutdated, Store, StoreEvent, StoreStatus
+from idnc_net.protocol.contracts.store import (
+    CommitWitness,
+    ReportOutdated,
+    Store,
+    StoreEvent,
+    StoreStatus,
+)
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer, Phase
+from idnc_net.storage import devices
+from idnc_net.storage.disk import closing
 from idnc_net.storage.format import manifest, outline, records
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.sink.assembly.assembler import Assembler, Context
@@ -32,6 +40,8 @@ from idnc_net.storage.sink.assembly.reading import (
     OutlinedManifest,
 )
 from idnc_net.storage.sink.destination import Declined, Destination
+from idnc_net.storage.sink.planning.memory import ChunkMemory
+from idnc_net.storage.sink.read_back import ReadBack
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
 from idnc_net.storage.sink.versions import Version
@@ -54,6 +64,13 @@ class _Stage(enum.IntEnum):
     DONE = enum.auto()
 
 
+class _Result(NamedTuple):
+    paths: tuple[str, ...]
+    changed: bool
+    verified: bool
+    version: str | None
+
+
 class DiskStore(Store):
     """Everything that touches the disk runs in `workers`; `work` picks up the results."""
 
@@ -68,6 +85,9 @@ class DiskStore(Store):
         allow_older: bool = False,
         dry_run: bool = False,
         eager: bool = False,
+        read_back: bool = True,
+        memory: ChunkMemory | None = None,
+        witness: CommitWitness | None = None,
     ) -> None:
         super().__init__()
         if offer.manifest_blocks > records.blocks_for(manifest.MAX_PACKED_BYTES, offer.block_size):
@@ -80,6 +100,8 @@ class DiskStore(Store):
             raise TransferError(UNSIGNED)
         self._offer, self._destination = offer, destination
         self._trust, self._allow_older, self._dry_run = trust, allow_older, dry_run
+        self._reads_back, self._witness = read_back, witness
+        self._read_back: ReadBack | None = None
         self._jobs = Jobs(workers)
         self._events: deque[StoreEvent] = deque()
         self._meta = MetaBlocks(self.blocks, offer.block_size)
@@ -87,7 +109,16 @@ class DiskStore(Store):
         emit, places = self._events.append, [os.fsencode(path) for path in reuse]
         refetcher = Refetcher(self.blocks, emit)
         self._context = Context(
-            self.blocks, emit, offer, cache, self._meta, refetcher, self._jobs, places, eager
+            self.blocks,
+            emit,
+            offer,
+            cache,
+            self._meta,
+            refetcher,
+            self._jobs,
+            places,
+            eager,
+            memory,
         )
         self._status = StoreStatus()
         self._stage = _Stage.MANIFEST
@@ -124,6 +155,7 @@ class DiskStore(Store):
 
     def proceed(self, start: Start, *, recheck: bool = False) -> None:
         self._held, self._start = False, start
+        self._context = replace(self._context, recheck=recheck)
 
     @property
     def _label(self) -> str:
@@ -189,6 +221,7 @@ class DiskStore(Store):
             done_bytes=assembler.done_bytes,
             total_bytes=assembler.total_bytes,
             compared_bytes=assembler.compared_bytes,
+            read_back_bytes=self._read_back.checked_bytes if self._read_back else 0,
             wanted_blocks=assembler.wanted_blocks,
             floor=assembler.floor,
             needs=assembler.needs,
@@ -273,8 +306,11 @@ class DiskStore(Store):
             version=self._version._replace(start=self._start),
         )
         if target:
+            if target.disk and target.in_place:
+                with closing(os.open(target.disk, os.O_RDONLY)) as disk:
+                    devices.refresh(disk)  # or it would be compared with what was once read of it
             make = self._manifest.dry_assembler if self._dry_run else self._manifest.assembler
-            self._assembler = make(target)
+            self._assembler = make(self._context, target)
 
     def _begin(self, _: None) -> None:
         if not self._assembler:
@@ -285,24 +321,48 @@ class DiskStore(Store):
         self._assembler.begin()
         self._events.append(ReportOutdated())
 
-    def _commit(self) -> tuple[str, ...]:
-        assert self._target and self._assembler
-        self._assembler.confirm()
-        self._assembler.close(resumable=False)
+    def _commit(self) -> _Result:
+        target, assembler, witness = self._target, self._assembler, self._witness
+        assert target and assembler and self._manifest
+        version = assembler.version()
+        if witness and target.disk and not self._dry_run:
+            witness.before_commit()  # the disk has changed already
+        verified = self._check_disk(target, assembler)
+        assembler.confirm()
+        assembler.close(resumable=False)
         if self._dry_run:
-            return ()
-        return self._target.commit()
+            return _Result((), False, True, version)
+        if witness and not target.disk:
+            witness.before_commit()
+        paths = target.commit()
+        changed = target.changed or (target.in_place and target.wrote)
+        if witness:
+            witness.after_commit(
+                paths, changed=changed, version=version, signer=self._manifest.signer
+            )
+        assembler.remember(committed=True)
+        return _Result(paths, changed, verified, version)
 
-    def _finish(self, now: float, paths: tuple[str, ...]) -> None:
-        target = self._target
-        assert target
+    def _check_disk(self, target: Target, assembler: Assembler) -> bool:
+        """All is read back, since a faulty disk may put a write where something else was right."""
+        if not (target.disk and target.wrote):
+            return True
+        if not (self._reads_back and os.access(target.disk, os.R_OK)):
+            return False
+        os.fsync(target.descriptor(target.files[0]))
+        self._read_back = ReadBack(target.disk, target.label, self._jobs.cancellation)
+        self._read_back.check(assembler.expected())
+        _log.debug("read %d bytes of %s back", self._read_back.checked_bytes, self._label)
+        return True
+
+    def _finish(self, now: float, result: _Result) -> None:
+        assert self._target
         self._status = replace(
             self._current_status(now),
             phase=Phase.DONE,
-            paths=paths,
-            changed=not self._dry_run and (target.changed or (target.in_place and target.wrote)),
-            would_delete=target.would_delete,
-            would_change=target.would_change,
+            would_delete=self._target.would_delete,
+            would_change=self._target.would_change,
+            **result._asdict(),
         )
         self._stage, self._keep = _Stage.DONE, Keep.NOTHING
 
@@ -320,6 +380,8 @@ class DiskStore(Store):
                 if superseded and self._target.staging:
                     self._target.staging.unbind()
                 self._target.close(self._keep)
+            if self._assembler:
+                self._assembler.remember(committed=False)
         finally:
             self._assembler = self._target = self._manifest = None
             self._meta.held.clear()

@@ -22,6 +22,7 @@ class Target(ABC):
     in_place = False  # what is written replaces the old data at once, and holes are not zeros
     reuse_root: bytes | None = None  # a folder whose other files may hold wanted content
     changed = False  # after `commit`: whether that has changed anything
+    reuse_parts: Sequence[bytes] = ()  # what an earlier version left under names that are gone
     disk: bytes | None = None  # a block device's path: it is read back before the commit
     leaves_unused = False  # a source's unused runs are left as they are, not made zeros
     # Chunks that start in these byte ranges are neither read nor written, and count as done.
@@ -107,6 +108,8 @@ class PipeTarget(Target):
         super().__init__(label, [] if file is None else [file])
         self.used = False
         self._descriptor = os.dup(descriptor)
+        if stat.S_ISBLK(os.fstat(descriptor).st_mode):
+            self.disk = b"/proc/self/fd/%d" % self._descriptor
 
     def descriptor(self, file: int) -> int:
         self.used = True

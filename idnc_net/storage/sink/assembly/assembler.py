@@ -1,7 +1,7 @@
 """What every way of assembling a transfer's data has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from idnc_net.protocol.blocks.blockmap import BlockMap
@@ -9,8 +9,11 @@ from idnc_net.protocol.contracts.store import StoreEvent
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.protocol.wire.messages import Offer
+from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.sink.assembly.jobs import Jobs
 from idnc_net.storage.sink.assembly.meta import MetaBlocks, Refetcher
+from idnc_net.storage.sink.planning.memory import ChunkMemory, Recall
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 # Verifying this much takes about 2 ms. Then the socket gets its turn.
@@ -28,6 +31,11 @@ class Context:
     jobs: Jobs
     reuse: Sequence[bytes]  # more places where wanted content may lie
     eager: bool  # the sender hears no reports, so every block is wanted until it is known
+    memory: ChunkMemory | None
+    recheck: bool = False  # nothing that is remembered counts
+
+    def recall(self, outline: Outline) -> Recall:
+        return Recall(self.memory, outline.chunk_size, recheck=self.recheck)
 
 
 class Assembler(ABC):
@@ -74,6 +82,17 @@ class Assembler(ABC):
 
     def confirm(self) -> None:  # noqa: B027
         """Just before the commit, in a job: raise TransferError if the copy is no longer right."""
+
+    def expected(self) -> Iterable[Expected]:
+        """Once it is complete: what a disk must now hold."""
+        raise NotImplementedError("it writes to no disk")
+
+    def version(self) -> str | None:
+        """Once it is complete, in a job."""
+        return None
+
+    def remember(self, committed: bool) -> None:  # noqa: B027
+        """The target has committed its files, or else it is closed: note what they hold."""
 
     def close(self, resumable: bool) -> None:  # noqa: B027
         """If `resumable`, the transfer ends early: leave what a resume needs."""

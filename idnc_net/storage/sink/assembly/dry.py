@@ -20,7 +20,7 @@ class DryAssembler(FramedAssembler):
         self, context: Context, target: Target, outline: Outline, signing: Signing | None
     ) -> None:
         super().__init__(context, target, outline, signing)
-        comparer = Comparer(target, self._catalog, self._jobs.cancellation)
+        comparer = Comparer(target, self._catalog, context.recall(outline), self._jobs.cancellation)
         self._planner = ChunkPlanner(target, outline, comparer, context.reuse)
         self._planned = 0
         self._fetched: set[int] = set()  # files

@@ -7,7 +7,7 @@ as held if it can be made again from the disk, because others' repairs may be co
 """
 
 import enum
-from collections.abc import ValuesView
+from collections.abc import Iterator, ValuesView
 from contextlib import suppress
 from functools import partial
 from math import inf
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idnc_net.events import Notice
 from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.contracts.source import NEEDS_ALL
 from idnc_net.protocol.contracts.store import ReportOutdated, Unreadable
@@ -29,13 +30,15 @@ from idnc_net.storage.legacy.written import Written
 from idnc_net.storage.sink.assembly.assembler import Context
 from idnc_net.storage.sink.assembly.framed import FramedAssembler
 from idnc_net.storage.sink.assembly.pool import Saving
-from idnc_net.storage.sink.assembly.spool import PageSpool
+from idnc_net.storage.sink.assembly.salvage import Salvage, list_frames
+from idnc_net.storage.sink.assembly.spool import PageSpool, SpoolShape
 from idnc_net.storage.sink.assembly.writer import CopyWriter
-from idnc_net.storage.sink.copy import CopyReader
+from idnc_net.storage.sink.copy import ChangedHere, CopyReader
 from idnc_net.storage.sink.planning.actions import Action, ChunkPlan, ChunkState, Write
 from idnc_net.storage.sink.planning.backlog import Backlog
 from idnc_net.storage.sink.planning.comparer import Comparer
-from idnc_net.storage.sink.planning.planner import ChunkPlanner
+from idnc_net.storage.sink.planning.planner import STEP_CHUNKS, ChunkPlanner
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 # Frames made again from the disk, to decode XORs with: several for each of a few receivers.
@@ -69,6 +72,7 @@ class _FrameTable:
 class _FileJob(NamedTuple):
     frames: list[tuple[Frame, Write]]
     saving: Saving
+    listed: list[Frame]  # beside the pages that are saved
     actions: list[Action]
     plans: bool
 
@@ -90,24 +94,27 @@ class FileAssembler(FramedAssembler):
         transfer: bytes,
     ) -> None:
         size, cancellation = context.offer.block_size, context.jobs.cancellation
-        self._spool = None
-        if target.staging:
-            self._spool = PageSpool(target.staging, transfer, size, context.cache.page_blocks)
+        shape = SpoolShape(transfer, size, context.cache.page_blocks)
+        self._spool = PageSpool(target.staging, shape) if target.staging else None
+        self._salvage = Salvage(target.staging, shape) if target.staging else None
         super().__init__(context, target, outline, signing, self._spool)
-        self._comparer = Comparer(target, self._catalog, cancellation)
-        self._planner = ChunkPlanner(target, outline, self._comparer, context.reuse)
-        self._backlog = Backlog(self._catalog, overwrites=target.in_place)
+        self._comparer = Comparer(target, self._catalog, context.recall(outline), cancellation)
+        self._planner = ChunkPlanner(target, outline, self._comparer, context.reuse, context.eager)
+        self._backlog = Backlog(self._catalog, overwrites=bool(self._comparer.parts))
         self._writer = CopyWriter(target, self._catalog, self._backlog.kept_ends, cancellation)
         journal = target.staging.load() if target.staging else None
         self._written = Written(journal, outline.entries) if journal else None
         self._reader = CopyReader(target, self._backlog.kept_ends)
         self._remade = FrameCache(self._catalog, size, _REMADE_BYTES, self._reader.read_padded)
         # With nothing to compare, no time is lost in telling the sender chunk by chunk.
-        self._needs_all = self._planner.starts_empty
-        self._blind = self._needs_all or context.eager
+        self._needs_all = self._planner.starts_empty and not self._salvage
+        everything = len(target.files) == len(outline.files) and not target.skipped
+        self._blind = self._needs_all or (context.eager and everything)
+        # One way, a repeated chunk comes only in the frame of its first, which may be unwanted.
+        self._last_file = max(target.files, default=0) if context.eager and not everything else None
         self._packs_alike = True  # this zstd makes the sender's bytes
         self._frames = _FrameTable()
-        self._first_need = self._wanted_blocks = 0
+        self._first_need = self._wanted_blocks = self._listed_frames = 0
         self._all_framed = False  # the wanted frames have every chunk that is needed
         self._news = True
 
@@ -120,7 +127,8 @@ class FileAssembler(FramedAssembler):
 
     @property
     def complete(self) -> bool:
-        done = self._backlog.done_bytes == self.total_bytes
+        planned = self._backlog.all_planned or not self.total_bytes
+        done = planned and self._backlog.done_bytes == self.total_bytes
         return done and not self._backlog.has_due and not self._jobs.running
 
     @property
@@ -135,7 +143,7 @@ class FileAssembler(FramedAssembler):
             if self._remade.knows(frame) or self._can_remake(frame):
                 return self._remade.read(block, 1)
         except FrameDiffers:
-            self._packs_alike = False
+            self._explain_difference(frame)
         except OSError:
             pass  # only coding suffers
         for each in [frame] if self._packs_alike else self._frames[FrameState.SETTLED]:
@@ -144,6 +152,18 @@ class FileAssembler(FramedAssembler):
                 self._blocks.fill(each.first_block, each.end_block, LACKS)
         self._emit(ReportOutdated())
         raise Unreadable
+
+    def _explain_difference(self, frame: Frame) -> None:
+        with suppress(OSError):
+            parts = list(map(self._reader.read_padded, self._catalog.extents_of(frame)))
+            if self._catalog.first_mismatch(frame.rows, parts) is None:
+                self._packs_alike = False
+                message = (
+                    f"{compression.VERSION} compresses differently here than at the sender, so "
+                    "this host's old data cannot decode repairs, and updates take more air: "
+                    "install the same version of zstandard on every host"
+                )
+                self._emit(Notice("zstd_differs", message))
 
     def _can_remake(self, frame: Frame) -> bool:
         packs = self._packs_alike or frame.packing.level == compression.STORED
@@ -183,13 +203,13 @@ class FileAssembler(FramedAssembler):
             frames.move(frame, FrameState.UNDECIDED)
         for frame in list(frames[FrameState.UNDECIDED]):
             span = frame.first_block, frame.end_block
-            if sum(frame.packing.runs) > backlog.planned:
+            if sum(frame.packing.runs) > backlog.planned or self._may_carry_repeats(frame):
                 continue
             if backlog.count(frame, ChunkState.NEEDED):
                 if not self._blind:
                     self._blocks.fill(*span, WANTS)
                 self._pool.recall(*span)
-                self._recall_written(frame)
+                self._recall_earlier(frame)
                 self._wanted_blocks += frame.end_block - frame.first_block
                 frames.move(frame, FrameState.WANTED)
                 self._queue_if_whole(frame)
@@ -199,14 +219,29 @@ class FileAssembler(FramedAssembler):
                 frames.move(frame, FrameState.SETTLED)
                 self._emit(ReportOutdated())
 
-    def _recall_written(self, frame: Frame) -> None:
-        if self._written and frame.packing.level == compression.STORED:
-            size = self._context.offer.block_size
-            for index, extents in self._written.blocks(self._catalog.extents_of(frame), size):
-                with suppress(OSError):
-                    data = b"".join(map(self._reader.read_padded, extents)).ljust(size, b"\0")
-                    if self._blocks.get(frame.first_block + index) == WANTS:
-                        self._pool.write(frame.first_block + index, memoryview(data))
+    def _may_carry_repeats(self, frame: Frame) -> bool:
+        backlog = self._backlog
+        if self._last_file is None or backlog.all_planned:
+            return False
+        more_wanted = self._catalog.files.item(backlog.planned - 1) <= self._last_file
+        return more_wanted and backlog.count(frame, ChunkState.UNPLANNED, ChunkState.IGNORED) > 0
+
+    def _recall_earlier(self, frame: Frame) -> None:
+        """Take the blocks that an earlier transfer has left."""
+        size, runs = self._context.offer.block_size, list[tuple[int, Buffer]]()
+        with suppress(OSError):
+            if self._salvage:
+                runs += self._salvage.runs(self._catalog, frame, size)
+            if self._written and frame.packing.level == compression.STORED:
+                for index, extents in self._written.blocks(self._catalog.extents_of(frame), size):
+                    data = b"".join(map(self._reader.read_padded, extents))
+                    runs.append((index, data.ljust(size, b"\0")))
+        for index, blocks in runs:
+            first, count = frame.first_block + index, len(blocks) // size
+            if self._blocks.find(HAS, first, first + count) == first + count:
+                self._pool.write(first, memoryview(blocks))
+        if runs:
+            self._emit(ReportOutdated())
 
     def _unframed_needs(self) -> Numbers:
         backlog = self._backlog
@@ -233,8 +268,12 @@ class FileAssembler(FramedAssembler):
                 break
         if frames:
             self._pool.put_off_saving(now)
-        saving = [] if frames else self._pool.due(now)
-        job = _FileJob(frames, saving, backlog.take_due(), backlog.planned < self._catalog.count)
+        saving = [] if frames else self._pool.due(now, self.total_bytes)
+        listed, plans = (
+            self._take_unlisted() if saving else [],
+            backlog.planned < self._catalog.count,
+        )
+        job = _FileJob(frames, saving, listed, backlog.take_due(), plans)
         if any(job):
             self._jobs.start(partial(self._run, job), self._take)
 
@@ -248,10 +287,24 @@ class FileAssembler(FramedAssembler):
                 self._writer.write(action, frame, parts)
                 written.append(frame)
                 performed.append(action)
-        self._pool.save(job.saving)
-        for each in job.actions:
-            self._writer.perform(each)
+        self._save(job.saving, job.listed)
+        try:
+            for each in job.actions:
+                self._writer.perform(each)
+        except ChangedHere as error:
+            self._comparer.distrust(error.file)
+            raise
         return _FileResult(written, damaged, performed, self._planner.step() if job.plans else None)
+
+    def _take_unlisted(self) -> list[Frame]:
+        first, self._listed_frames = self._listed_frames, len(self._frames.states)
+        frames = self._catalog.frames[first : self._listed_frames]
+        return [each for each in frames if self._frames.states[each.number] != FrameState.SETTLED]
+
+    def _save(self, saving: Saving, listed: list[Frame]) -> None:
+        self._pool.save(saving)
+        if listed and self._spool and self._spool.blocks and self._target.staging:
+            list_frames(self._target.staging, self._spool.shape, self._catalog, listed)
 
     def _take(self, result: _FileResult) -> None:
         for frame in result.written:
@@ -272,11 +325,26 @@ class FileAssembler(FramedAssembler):
     def confirm(self) -> None:
         self._comparer.confirm_kept()
 
+    def expected(self) -> Iterator[Expected]:
+        catalog, own = self._catalog, self._catalog.chunks_of(self._target.files[0])
+        for first in range(own.start, own.stop, STEP_CHUNKS):
+            chunks = np.arange(first, min(own.stop, first + STEP_CHUNKS))
+            chunks = chunks[self._backlog.states[chunks] != ChunkState.IGNORED.value]
+            for run in filter(len, np.split(chunks, np.flatnonzero(np.diff(chunks) > 1) + 1)):
+                digests = (None if catalog.kinds[c] else catalog.digests[c].tobytes() for c in run)
+                pieces = zip(catalog.lengths[run].tolist(), digests, strict=True)
+                yield catalog.offsets.item(run[0]), list(pieces)
+
+    def remember(self, committed: bool) -> None:
+        (self._comparer.remember_committed if committed else self._comparer.remember_parts)()
+
     def close(self, resumable: bool) -> None:
         if resumable:
+            with suppress(OSError):
+                self._comparer.hold_parts(self._backlog.states)
             self._pool.take_touched(0.0)
             with suppress(OSError):
-                self._pool.save(self._pool.due(inf))
-        for part in (self._spool, self._reader, self._writer, self._planner):
-            if part:
+                self._save(self._pool.due(inf), self._take_unlisted())
+        for part in (self._spool, self._salvage, self._reader, self._writer, self._planner):
+            if part is not None:
                 part.close()

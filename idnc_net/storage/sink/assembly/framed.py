@@ -8,6 +8,7 @@ from idnc_net.storage.format import catalog, chunking, compression, needs
 from idnc_net.storage.format.catalog import Catalog, Frame
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
+from idnc_net.storage.format.version_id import version_id
 from idnc_net.storage.sink.assembly.assembler import Assembler, Context
 from idnc_net.storage.sink.assembly.meta import RecordReader
 from idnc_net.storage.sink.assembly.pool import Pool
@@ -77,6 +78,9 @@ class FramedAssembler(Assembler):
         self._blocks.fill(self._asked, end, WANTS)
         self._asked = end
         return self._position > start
+
+    def version(self) -> str | None:
+        return version_id(self._catalog.outline, self._catalog) if self._catalog.complete else None
 
     def _tell_needs(self, told: needs.Needs) -> None:
         size = self._context.offer.control_size // _NEEDS_SHARE

@@ -6,12 +6,13 @@ from idnc_net.protocol.blocks.blockmap import HAS, LACKS, WANTS
 from idnc_net.protocol.contracts.store import ReportOutdated
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import write_all
 from idnc_net.storage.format import pieces
 from idnc_net.storage.format.records import Signing
 from idnc_net.storage.ring import Ring
 from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Assembler, Context
 from idnc_net.storage.sink.assembly.meta import RecordReader
+from idnc_net.storage.sink.assembly.writer import SequenceWriter
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 
@@ -26,6 +27,7 @@ class OrderedAssembler(Assembler):
         self._end = end
         self._ready: list[bytes] = []
         self._ready_bytes = 0
+        self._writer = SequenceWriter(target, self._jobs.cancellation)
 
     @abstractmethod
     def _next_piece(self) -> tuple[bytes, int] | None:
@@ -79,9 +81,12 @@ class OrderedAssembler(Assembler):
     def _deliver(self, ready: list[bytes]) -> int:
         size = 0
         for data in map(self._unpack, filter(None, ready)):
-            write_all(self._target.writable(self._target.files[0]), data, self._jobs.cancellation)
+            self._writer.write(data)
             size += len(data)
         return size
+
+    def expected(self) -> list[Expected]:
+        return self._writer.expected()
 
     def _count(self, size: int) -> None:
         self.done_bytes += size

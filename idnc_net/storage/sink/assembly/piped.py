@@ -6,7 +6,6 @@ from idnc_net.errors import TransferError
 from idnc_net.protocol.blocks.blockmap import CLOSED, HAS, LACKS, WANTS
 from idnc_net.protocol.contracts.store import ReportOutdated, Unreadable
 from idnc_net.protocol.wire.headers import Buffer
-from idnc_net.storage.disk import write_all
 from idnc_net.storage.format import needs
 from idnc_net.storage.format.catalog import UNFRAMED, ChunkKind, Frame
 from idnc_net.storage.format.digest_index import DigestIndex, Numbers
@@ -15,6 +14,8 @@ from idnc_net.storage.format.records import Signing
 from idnc_net.storage.sink.assembly.assembler import WORK_BYTES, Context
 from idnc_net.storage.sink.assembly.framed import FramedAssembler
 from idnc_net.storage.sink.assembly.pool import SOFT_PAGES
+from idnc_net.storage.sink.assembly.writer import SequenceWriter
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 # More chunks than the pool can hold the frames of, unless they compress very well.
@@ -39,6 +40,7 @@ class PipedAssembler(FramedAssembler):
         self._delivered: list[Frame] = []  # reported as held, though only the cache may have them
         self._unpacked: dict[int, dict[int, memoryview]] = {}
         self._blind_end = context.offer.data_start
+        self._writer = SequenceWriter(target, self._jobs.cancellation)
         self._seen = DigestIndex()
         self._news = True
 
@@ -158,10 +160,12 @@ class PipedAssembler(FramedAssembler):
                 reached, damaged = chunk, frame
                 break
             ready.append(pieces[chunk])
-        descriptor = self._target.descriptor(self._file)
         for part in ready if sum(map(len, ready)) > 2 * WORK_BYTES else [b"".join(ready)]:
-            write_all(descriptor, part, self._jobs.cancellation)
+            self._writer.write(part)
         return reached, damaged
+
+    def expected(self) -> list[Expected]:
+        return self._writer.expected()
 
     def _chunks_of(self, frame: Frame) -> dict[int, memoryview] | None:
         if frame.number not in self._unpacked:

@@ -14,6 +14,9 @@ RESERVED_PAGES = 4
 # While no frame has become whole for this long, pages are saved, or a restart would lose them all.
 # At 100 Mbit/s and 10% loss, a frame's last repair comes a little sooner.
 _SAVE_AFTER = 2.0
+# Frames wait for their repairs, and a kill would lose them. So pages are also saved once this
+# share of the transfer, and at least these bytes, have waited this long.
+_RISKED_SHARE, _RISKED_BYTES, _RISKED_SECONDS = 0.04, 2 << 20, 0.1
 
 Saving = list[tuple[int, memoryview, bytes]]  # a page's number, its memory, and what it holds
 
@@ -30,6 +33,7 @@ class Pool:
         self._size = block_size
         self._spool = spool
         self._next_save = inf  # until the first blocks come
+        self._next_look = 0.0
         self._touched: set[int] = set()
         self._unsaved_since: dict[int, float] = {}
 
@@ -86,6 +90,8 @@ class Pool:
     def release(self, first: int, end: int) -> None:
         for span in self._cache.spans(first, end):
             self._cache.unpin(*span)
+            if 1 not in self._cache.pinned(span[0])[1]:
+                self._unsaved_since.pop(span[0], None)
             if self._spool:
                 self._spool.release(*span)
 
@@ -115,10 +121,18 @@ class Pool:
         many = self._spool.lacks(page, self._cache.pinned(page)[1]) >= self.page_blocks // 4
         return many or now - self._unsaved_since[page] >= _SAVE_AFTER
 
-    def due(self, now: float) -> Saving:
+    def _risks_much(self, now: float, total_bytes: int) -> bool:
+        most = max(_RISKED_BYTES, total_bytes * _RISKED_SHARE) / (self.page_blocks * self._size)
+        if now < self._next_look or len(self._unsaved_since) < most:
+            return False
+        self._next_look = now + _RISKED_SECONDS / 2
+        aged = (page for page, at in self._unsaved_since.items() if now - at >= _RISKED_SECONDS)
+        return sum(self._worth_saving(page, now) for page in aged) >= most
+
+    def due(self, now: float, total_bytes: int = 0) -> Saving:
         """The pages to save: those that have waited long, and any that do not fit."""
         spool, pages, saving = self._spool, self._cache.pinned_pages, []
-        overdue = now >= self._next_save
+        overdue = now >= self._next_save or self._risks_much(now, total_bytes)
         if not spool or not (overdue or len(pages) > SOFT_PAGES):
             return []
         if overdue:

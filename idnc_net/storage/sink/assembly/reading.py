@@ -47,9 +47,9 @@ class Manifest(ABC):
         return None
 
     @abstractmethod
-    def assembler(self, target: Target) -> Assembler: ...
+    def assembler(self, context: Context, target: Target) -> Assembler: ...
 
-    def dry_assembler(self, target: Target) -> Assembler:
+    def dry_assembler(self, context: Context, target: Target) -> Assembler:
         raise TransferError("a dry run needs a sender of a later release")
 
 
@@ -101,13 +101,12 @@ class OutlinedManifest(Manifest):
             raise TransferError("refused the manifest: its annex is damaged or too large")
         return annex
 
-    def assembler(self, target: Target) -> Assembler:
-        context = self._context
+    def assembler(self, context: Context, target: Target) -> Assembler:
         if target.files and self._outline.stream:
             return StreamAssembler(context, target, self._signing)
         if target.files and not target.seekable:
             return PipedAssembler(context, target, self._outline, self._signing)
         return FileAssembler(context, target, self._outline, self._signing, self._transfer)
 
-    def dry_assembler(self, target: Target) -> Assembler:
-        return DryAssembler(self._context, target, self._outline, self._signing)
+    def dry_assembler(self, context: Context, target: Target) -> Assembler:
+        return DryAssembler(context, target, self._outline, self._signing)

@@ -9,15 +9,15 @@ Nothing is synced: a frame's hash judges its blocks, wherever they have been.
 
 import os
 import struct
-import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import filterfalse
+from typing import NamedTuple
 
 from idnc_net.protocol.decoding.cache import runs
 from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.disk import closing, write_at
-from idnc_net.storage.sink.staging import BLOCKS, Staging
+from idnc_net.storage.sink.staging import BLOCKS, FRAMES, SCRATCH, Staging
 
 _HEADER = struct.Struct("!32sIQ")  # the transfer's digest, the block size, the page's number
 # About 700 MB, and at most a share of the free space. What does not fit is fetched again.
@@ -25,20 +25,25 @@ _MAX_SLOTS = 2048
 _SPACE_SHARE = 8
 
 
+class SpoolShape(NamedTuple):
+    transfer: bytes
+    block_size: int
+    page_blocks: int
+
+
 class PageSpool:
-    def __init__(
-        self, staging: Staging, transfer: bytes, block_size: int, page_blocks: int
-    ) -> None:
+    def __init__(self, staging: Staging, shape: SpoolShape) -> None:
         self.blocks = 0  # how many it holds
+        self.shape = shape
         self._staging = staging
-        self._identity = transfer, block_size
-        self._size, self._page_blocks = block_size, page_blocks
-        self._slot_size = _HEADER.size + page_blocks * (1 + block_size)
+        self._identity = shape.transfer, shape.block_size
+        self._size, self._page_blocks = shape.block_size, shape.page_blocks
+        self._slot_size = _HEADER.size + shape.page_blocks * (1 + shape.block_size)
         self._slots: dict[int, tuple[int, bytearray]] = {}  # by page: the slot, and what it holds
         self._descriptor: int | None = None
-        self._opening = threading.Lock()
         with suppress(FileNotFoundError), closing(staging.open(BLOCKS, os.O_RDWR)) as descriptor:
             self._load(descriptor)
+            self._descriptor = os.dup(descriptor) if self._slots else None
         disk = os.fstatvfs(staging.descriptor)
         fitting = disk.f_bavail * disk.f_frsize // _SPACE_SHARE // self._slot_size
         used = {slot for slot, _ in self._slots.values()}
@@ -51,8 +56,6 @@ class PageSpool:
             if tuple(identity) == self._identity and page not in self._slots:
                 self._slots[page] = slot, bytearray(byte == 1 for byte in head[_HEADER.size :])
                 self.blocks += self._slots[page][1].count(1)
-        if not self._slots:
-            os.ftruncate(descriptor, 0)
 
     def _offset(self, slot: int, block: int) -> int:
         return slot * self._slot_size + _HEADER.size + self._page_blocks + block * self._size
@@ -74,10 +77,15 @@ class PageSpool:
         return page in self._slots
 
     def _file(self) -> int:
-        with self._opening:
-            if self._descriptor is None:
-                self._descriptor = self._staging.open(BLOCKS, os.O_RDWR | os.O_CREAT)
-            return self._descriptor
+        """Another transfer's file stays until this one saves a page, and can be read on."""
+        if self._descriptor is None:
+            folder = self._staging.descriptor
+            for name in (FRAMES, BLOCKS):
+                with suppress(FileNotFoundError):
+                    os.rename(name, SCRATCH + name, src_dir_fd=folder, dst_dir_fd=folder)
+                    os.unlink(SCRATCH + name, dir_fd=folder)
+            self._descriptor = self._staging.open(BLOCKS, os.O_RDWR | os.O_CREAT)
+        return self._descriptor
 
     def save(self, page: int, memory: memoryview, held: bytes) -> None:
         (slot, saved), size = self._slots[page], self._size
@@ -91,8 +99,22 @@ class PageSpool:
         saved[:] = both
 
     def read(self, page: int, low: int, high: int) -> Buffer:
-        length, offset = (high - low) * self._size, self._offset(self._slots[page][0], low)
-        return os.pread(self._file(), length, offset).ljust(length, b"\0")
+        start = (page * self._page_blocks + low) * self._size
+        return self.read_bytes(start, start + (high - low) * self._size)
+
+    def held_bytes(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """Which of these bytes it holds, counted from block 0. No range spans two pages."""
+        size, page_bytes = self._size, self._size * self._page_blocks
+        for page in range(start // page_bytes, (end - 1) // page_bytes + 1):
+            base = page * page_bytes
+            blocks = max(0, start - base) // size, -(-min(end - base, page_bytes) // size)
+            for low, high in self.runs(page, *blocks):
+                yield max(start, base + low * size), min(end, base + high * size)
+
+    def read_bytes(self, start: int, end: int) -> bytes:
+        page, at = divmod(start, self._size * self._page_blocks)
+        offset = self._offset(self._slots[page][0], 0) + at
+        return os.pread(self._file(), end - start, offset).ljust(end - start, b"\0")
 
     def release(self, page: int, low: int, high: int) -> None:
         if page in self._slots:

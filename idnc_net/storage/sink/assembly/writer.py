@@ -1,17 +1,19 @@
-"""Performs the planned actions on a target's files."""
+"""Performs the planned actions on a target's files, or writes one file in order."""
 
 import ctypes
 import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from blake3 import blake3
 
 from idnc_net.protocol.wire.headers import Buffer, joined
-from idnc_net.storage.disk import Cancellation, write_parts_at
+from idnc_net.storage.disk import Cancellation, write_all, write_parts_at
 from idnc_net.storage.format.catalog import Catalog, Extent, Frame
 from idnc_net.storage.format.digest_index import Numbers
-from idnc_net.storage.sink.copy import CopyReader, changed_here
+from idnc_net.storage.sink.copy import ChangedHere, CopyReader
 from idnc_net.storage.sink.planning.actions import Action, Copy, Resize, Write, Zero
+from idnc_net.storage.sink.read_back import Expected
 from idnc_net.storage.sink.targets import Target
 
 # Writeback starts each time that this much of one file is written, so the last sync is short.
@@ -53,11 +55,13 @@ class CopyWriter:
 
     def write(self, action: Write, frame: Frame, parts: Sequence[Buffer]) -> None:
         """`parts` are the frame's verified bytes."""
-        if len(action.chunks) < frame.chunk_count:
+        carried = bool((action.chunks != action.carriers).any())
+        if carried or len(action.chunks) < frame.chunk_count:
             lengths, data = self._catalog.lengths[frame.rows], joined(parts)
-            ends = np.cumsum(lengths)
-            spans = np.stack((ends - lengths, ends), 1)[np.isin(frame.chunks, action.chunks)]
-            self._put(action.chunks, b"".join(data[start:end] for start, end in spans.tolist()))
+            ends, order = np.cumsum(lengths), np.argsort(action.chunks)
+            spans = np.stack((ends - lengths, ends), 1)[frame.chunks.searchsorted(action.carriers)]
+            picked = b"".join(data[start:end] for start, end in spans[order].tolist())
+            self._put(action.chunks[order], picked)
         elif frame.extent:
             self._write(frame.extent, *parts)
         else:
@@ -67,7 +71,7 @@ class CopyWriter:
         self._cancellation.check()
         extent = self._catalog.extent(chunk)
         if not self._catalog.matches(chunk, data := self._placed.read(extent)):
-            raise changed_here(self._catalog, extent.file)
+            raise ChangedHere(self._catalog, extent.file)
         return data
 
     def _put(self, chunks: Numbers, data: Buffer) -> None:
@@ -94,3 +98,21 @@ class CopyWriter:
     def close(self) -> None:
         self._placed.close()
         self._new.close()
+
+
+class SequenceWriter:
+    """For a target's one file, from its start to its end."""
+
+    def __init__(self, target: Target, cancellation: Cancellation) -> None:
+        self._target, self._cancellation = target, cancellation
+        self._hasher, self._size = blake3(), 0
+
+    def write(self, data: Buffer) -> None:
+        write_all(self._target.writable(self._target.files[0]), data, self._cancellation)
+        if self._target.disk:
+            self._hasher.update(data)
+            self._size += len(data)
+
+    def expected(self) -> list[Expected]:
+        end = os.lseek(self._target.descriptor(self._target.files[0]), 0, os.SEEK_CUR)
+        return [(end - self._size, [(self._size, self._hasher.digest())])]

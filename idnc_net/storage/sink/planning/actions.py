@@ -19,6 +19,7 @@ class Write(NamedTuple):
     """Fetch these chunks."""
 
     chunks: Numbers
+    carriers: Numbers  # the same, or equal ones that a one-way sender sends in their place
 
 
 class Copy(NamedTuple):

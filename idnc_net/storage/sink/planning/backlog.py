@@ -42,6 +42,7 @@ class Backlog:
         self._later_repeats = self._repeats
         self._zeros: Numbers = np.empty(0, np.int64)
         self._resizes: list[Action] = []
+        self._carried: dict[int, int] = {}  # wanted chunks, by the unwanted ones that carry them
 
     @property
     def all_planned(self) -> bool:
@@ -61,7 +62,10 @@ class Backlog:
         return sum(map(self.states[frame.rows].tobytes().count, states))
 
     def needed_in(self, frame: Frame) -> Write:
-        return Write(frame.chunks[self.states[frame.rows] == ChunkState.NEEDED.value])
+        chunks = carriers = frame.chunks[self.states[frame.rows] == ChunkState.NEEDED.value]
+        if self._carried:
+            chunks = np.array([self._carried.get(each, each) for each in carriers.tolist()])
+        return Write(chunks, carriers)
 
     def add(self, plan: ChunkPlan) -> None:
         catalog = self._catalog
@@ -70,8 +74,12 @@ class Backlog:
             match action:
                 case Resize():
                     self._resizes.append(action)
-                case Write(chunks):
-                    self.states[chunks] = ChunkState.NEEDED
+                case Write(chunks, carriers):
+                    self.states[chunks] = ChunkState.PENDING
+                    self.states[carriers] = ChunkState.NEEDED
+                    self._carried.update(
+                        np.stack((carriers, chunks), 1)[carriers != chunks].tolist()
+                    )
                 case Skip(chunks, state):
                     self._finish(chunks, state)
                     if state == ChunkState.KEPT:
@@ -117,6 +125,8 @@ class Backlog:
 
     def performed(self, actions: list[Action]) -> None:
         for action in actions:
+            if isinstance(action, Write) and self._carried:
+                self.states[action.carriers[action.carriers != action.chunks]] = ChunkState.IGNORED
             if not isinstance(action, Resize):
                 self._finish(action.chunks, ChunkState.PLACED)
         self._free_repeats()

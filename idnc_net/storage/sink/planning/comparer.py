@@ -1,66 +1,181 @@
 """Finds the chunks that already lie at their own offset, in old files and in parts."""
 
+import errno
+import logging
 import os
+import time
+from collections.abc import Sequence
 from contextlib import suppress
 
-from idnc_net.storage.disk import Cancellation
+import numpy as np
+from numpy.typing import NDArray
+
+from idnc_net.storage import writers
+from idnc_net.storage.disk import Cancellation, closing
 from idnc_net.storage.format.catalog import Catalog, ChunkKind
-from idnc_net.storage.sink.copy import CopyReader, changed_here
+from idnc_net.storage.sink.copy import ChangedHere, CopyReader
+from idnc_net.storage.sink.planning.actions import ChunkState
+from idnc_net.storage.sink.planning.memory import ROW, Recall, Stamp, rows_of
 from idnc_net.storage.sink.targets import Target
+
+_log = logging.getLogger(__name__)
+# The slowest kernel clock ticks this often. Until then, a write could leave a change time as it is.
+_TICK_SECONDS = 0.011
+# Smaller parts are quickly read again, and each of the others takes a descriptor for a moment.
+_LARGE_PART, _MOST_PARTS = 4 << 20, 32
+
+
+def _split(rows: bytes) -> set[bytes]:
+    return {rows[at : at + ROW.size] for at in range(0, len(rows), ROW.size)}
 
 
 class Comparer:
-    """It belongs to the jobs."""
+    """It belongs to the jobs. Files are compared in the order of their numbers."""
 
-    def __init__(self, target: Target, catalog: Catalog, cancellation: Cancellation) -> None:
-        self.catalog, self.cancellation = catalog, cancellation
+    def __init__(
+        self, target: Target, catalog: Catalog, recall: Recall, cancellation: Cancellation
+    ) -> None:
+        self.catalog, self.recall, self.cancellation = catalog, recall, cancellation
         self.parts = {file for file in target.files if target.has_part(file)}
         self.olds = {file: path for file in target.files if (path := target.old_path(file))}
         # Files whose old version has matched so far. They are copied only if that ends.
         self.unchanged = {file for file in target.files if target.may_keep(file)}
+        self.other_data: set[int] = set()  # parts that hold something else where a chunk goes
         self._target = target
         self._sizes = {file: catalog.outline.files[file].size for file in self.unchanged}
         self._old, self._new = CopyReader(target, self._sizes), CopyReader(target, {})
-        self._compared_at: dict[int, int] = {}  # each old file's change time, before it was read
+        self._stamps: dict[int, Stamp | None] = {}  # of the old files, before they were read
+        self._known_old, self._known_part = set[bytes](), (-1, set[bytes]())
+        self._left: list[tuple[int, bytes]] = []  # a part's descriptor, and its rows
+        self._matched: tuple[Stamp | None, list[bytes]] = None, []  # of the latest old file
 
     def _holds(self, reader: CopyReader, chunk: int) -> bool:
         self.cancellation.check()
         extent = self.catalog.extent(chunk)
         if self.catalog.kinds.item(chunk) != ChunkKind.DATA:
             return not any(reader.nonzero(extent, self.cancellation))
-        return self.catalog.matches(chunk, reader.read(extent))
+        if self.catalog.matches(chunk, data := reader.read(extent)):
+            return True
+        if reader is self._new and data != bytes(len(data)):
+            self.other_data.add(extent.file)
+        return False
 
     def match_old(self, file: int, chunks: list[int]) -> int:
         """How many of an unchanged file's next chunks its old version has."""
-        same = 0
+        same, rows = 0, rows_of(self.catalog, chunks)
         with suppress(OSError):  # an old file that cannot be read is replaced
-            self._compared_at.setdefault(file, os.fstat(self._old.descriptor(file)).st_ctime_ns)
-            while same < len(chunks) and self._holds(self._old, chunks[same]):
+            if file not in self._stamps:
+                self.cancellation.check()
+                self._stamps[file], known = self.recall.look_up(self._old.descriptor(file))
+                self._known_old, self._matched = _split(known), (self._stamps[file], [])
+            for chunk, row in zip(chunks, rows, strict=True):
+                if row not in self._known_old and not self._holds(self._old, chunk):
+                    break
                 same += 1
+        self._matched[1].extend(rows[:same])
         if same < len(chunks):
             self.unchanged.remove(file)
         elif sum(self.catalog.extent(chunks[-1])[1:]) == self._sizes[file]:
             self._target.keep(file)
+        else:
+            return same
+        self._remember_matched()
         return same
 
-    def match_part(self, file: int, chunks: list[int]) -> list[int]:
+    def _remember_matched(self) -> None:
+        (stamp, rows), self._matched = self._matched, (None, [])
+        if stamp and len(rows) > len(self._known_old):
+            self.recall.remember(stamp, b"".join(rows))
+
+    def match_part(self, file: int, chunks: Sequence[int], *, read: bool = True) -> list[int]:
         """Zeros are left to the writer, which reads them in any case."""
-        data = (chunk for chunk in chunks if self.catalog.kinds.item(chunk) == ChunkKind.DATA)
-        return [chunk for chunk in data if self._holds(self._new, chunk)]
+        if self._known_part[0] != file:
+            rows = (
+                b"" if self._target.in_place else self.recall.look_up(self._new.descriptor(file))[1]
+            )
+            self._known_part = file, _split(rows)
+        data = [chunk for chunk in chunks if self.catalog.kinds.item(chunk) == ChunkKind.DATA]
+        return [
+            chunk
+            for chunk, row in zip(data, rows_of(self.catalog, data), strict=True)
+            if row in self._known_part[1] or (read and self._holds(self._new, chunk))
+        ]
 
     def confirm_kept(self) -> None:
-        """A write may leave a file's size and time as they were, but not its change time."""
+        """Read each kept file again, unless its stamp shows that it is still the same."""
         self._old.close()
-        for file in self.unchanged:
+        for file, path in self.olds.items():
             self.cancellation.check()
+            stamp = None
             with suppress(OSError):
-                if os.lstat(self.olds[file]).st_ctime_ns == self._compared_at[file]:
-                    continue
-            with suppress(FileNotFoundError):
-                if all(self._holds(self._old, chunk) for chunk in self.catalog.chunks_of(file)):
-                    continue
-            raise changed_here(self.catalog, file)
+                stamp = self.recall.stamp(os.lstat(path))
+            if file not in self.unchanged:
+                if stamp:
+                    self.recall.forget(stamp)  # it is about to be replaced
+            elif not (stamp and stamp == self._stamps[file]) and not self._is_still_same(file):
+                raise ChangedHere(self.catalog, file)
+
+    def _is_still_same(self, file: int) -> bool:
+        self.distrust(file)
+        try:
+            descriptor = self._old.descriptor(file)
+            self._stamps[file], _ = self.recall.look_up(descriptor)
+            status = os.fstat(descriptor)
+            # Its folder is held open, and may have been moved.
+            if not os.path.samestat(status, os.lstat(self.olds[file])):
+                return False
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return False
+            if error.errno not in (errno.ENAMETOOLONG, errno.EACCES):
+                raise
+            status = os.fstat(self._old.descriptor(file))
+        chunks = self.catalog.chunks_of(file)
+        same_size = status.st_size == self._sizes[file]
+        return same_size and all(self._holds(self._old, chunk) for chunk in chunks)
+
+    def distrust(self, file: int) -> None:
+        if stamp := self._stamps.get(file):
+            self.recall.forget(stamp)
+
+    def remember_committed(self) -> None:
+        if not self.recall.remembers or self._target.disk:
+            return
+        device, newest = None, 0
+        with suppress(OSError), closing(os.open(self._target.label, os.O_PATH)) as output:
+            if self.recall.is_local(output, os.fstat(output).st_dev):
+                device = os.fstat(output).st_dev
+        for file, status in self._target.committed():
+            # A writer's mapping may be why a kept file has no stamp.
+            trusted = self._stamps[file] if file in self.unchanged else status.st_dev == device
+            fine = writers.clock_tick(status.st_ctime_ns) < 1
+            if trusted and fine and (stamp := self.recall.stamp(status)) != trusted:
+                self.distrust(file)
+                rows = rows_of(self.catalog, self.catalog.chunks_of(file))
+                self.recall.remember(stamp, b"".join(rows))
+                newest = max(newest, status.st_ctime_ns)
+        time.sleep(min(_TICK_SECONDS, max(0, newest / 1e9 + _TICK_SECONDS - time.time())))
+
+    def hold_parts(self, states: NDArray[np.uint8]) -> None:
+        """When a transfer ends early. Their stamps are final only once the target is closed."""
+        if not self.recall.remembers or self._target.in_place:
+            return
+        catalog = self.catalog
+        placed = np.flatnonzero(states[: catalog.count] == ChunkState.PLACED.value)
+        placed = placed[catalog.has_data(placed)]
+        sizes = np.bincount(catalog.files[placed].astype(np.intp), catalog.lengths[placed])
+        for file in np.flatnonzero(sizes >= _LARGE_PART)[:_MOST_PARTS].tolist():
+            rows = rows_of(catalog, placed[catalog.files[placed] == file].tolist())
+            self._left.append((self._target.open_current(file), b"".join(rows)))
+
+    def remember_parts(self) -> None:
+        while self._left:
+            descriptor, rows = self._left.pop()
+            with closing(descriptor):
+                if self.recall.is_local(descriptor, (status := os.fstat(descriptor)).st_dev):
+                    self.recall.remember(self.recall.stamp(status), rows)
 
     def close(self) -> None:
+        self._remember_matched()
         self._old.close()
         self._new.close()

@@ -7,9 +7,9 @@ old data wherever that lies. Only the rest is fetched.
 """
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -57,7 +57,12 @@ class ChunkPlanner:
     """It belongs to the jobs. The catalog grows only between them."""
 
     def __init__(
-        self, target: Target, outline: Outline, comparer: Comparer, places: Sequence[bytes]
+        self,
+        target: Target,
+        outline: Outline,
+        comparer: Comparer,
+        places: Sequence[bytes],
+        one_way: bool = False,
     ) -> None:
         """`places` may hold wanted content too."""
         self.tally = Counter[str]()  # the bytes of each kind of action so far
@@ -66,8 +71,9 @@ class ChunkPlanner:
         self._cancellation = comparer.cancellation
         self._wanted = np.zeros(len(outline.files), bool)
         self._wanted[target.files] = True
-        self._old_data = reuse.OldData(outline.chunk_size, self._cancellation)
+        self._old_data = reuse.OldData(outline.chunk_size, comparer.recall, self._cancellation)
         self._seen = DigestIndex()
+        self._sent = DigestIndex() if one_way else None  # the unwanted chunks too
         self._planned = self._compared = 0  # chunks
         self._missing = _NONE  # those between, which old data may yet have
         self._unread = self._total = sum(outline.files[file].size for file in target.files)
@@ -77,7 +83,7 @@ class ChunkPlanner:
         # It has an old version, so others' repairs may well be coded with what it holds.
         self.has_own_data = bool(comparer.olds or comparer.parts)
         self._candidates = None if comparer.olds else self._search()
-        others = self._candidates or places
+        others = self._candidates or places or target.reuse_parts
         self.starts_empty = bool(self._wanted.all()) and not self.has_own_data and not others
         self._may_keep = bool(comparer.unchanged)
         if not self._may_keep:
@@ -111,6 +117,8 @@ class ChunkPlanner:
         if not self.starts_empty:
             chunks = one_step(catalog, chunks)
         self._compared += len(chunks)
+        if self._sent is not None:
+            catalog.originals(chunks[catalog.has_data(chunks)], self._sent)
         wanted: Numbers = chunks[self._wanted[catalog.files[chunks]]]
         lengths = catalog.lengths[wanted].astype(np.int64)
         self._unread -= int(lengths.sum())
@@ -133,7 +141,11 @@ class ChunkPlanner:
                 kept += own[: (same := comparer.match_old(file, own))]
                 if file in comparer.unchanged:
                     continue
-                moved += range(catalog.chunks_of(file).start, own[same])
+                start: Sequence[int] = range(catalog.chunks_of(file).start, own[same])
+                if file in comparer.parts:  # an earlier version may have got this far too
+                    placed += (there := comparer.match_part(file, start, read=False))
+                    start = sorted(set(start) - set(there))
+                moved += start
                 self._changed_bytes += self._outline.files[file].size
                 own = own[same:]
             if file in comparer.parts:
@@ -141,11 +153,10 @@ class ChunkPlanner:
         if kept or placed:
             yield Skip(np.array(kept, np.int64), ChunkState.KEPT)
             yield Skip(np.array(placed, np.int64), ChunkState.PLACED)
-            rest = np.setdiff1d(chunks, kept + placed, True)
+            rest = chunks[~np.isin(chunks, kept + placed)]
         if moved:
-            start = np.array(moved)
-            yield from self._plan_zeros(start)
-            yield Copy(start := start[catalog.has_data(start)], start)
+            yield from self._plan_zeros(copied := np.array(moved))
+            yield Copy(copied := copied[catalog.has_data(copied)], copied)
         yield from self._plan_zeros(rest)
         data = chunks[catalog.has_data(chunks)]
         originals = catalog.originals(data, self._seen)
@@ -191,9 +202,12 @@ class ChunkPlanner:
         for file, _ in self._by_file(self._missing):
             if path := self._comparer.olds.get(file):
                 old_data.add(path)
-            # A disk may be far larger than the image. An image's blocks do not move.
-            if target.in_place and not (target.leaves_unused or target.skipped):
-                old_data.add(os.fsencode(target.label), self._outline.files[file].size)
+            # An image's blocks do not move, and its disk's free space is not to be read.
+            if file in self._comparer.other_data and not (target.leaves_unused or target.skipped):
+                size = self._outline.files[file].size  # a disk may be far larger
+                old_data.add_opened(file, partial(target.open_current, file), size)
+        for path in target.reuse_parts:
+            old_data.add(path)
         scanned = old_data.scan(_STEP_BYTES)
         # The search's budget follows what has changed, so it is worth another when that doubles.
         worth = not old_data.unscanned and self._changed_bytes > 2 * self._searched_for
@@ -221,7 +235,8 @@ class ChunkPlanner:
                     found[chunk] = data
         missing, self._missing, copied = self._missing, _NONE, np.array(list(found), np.int64)
         fetched = np.setdiff1d(missing, copied, True) if found else missing
-        return [Copy(copied, b"".join(found.values())), Write(fetched)]
+        carriers = fetched if self._sent is None else catalog.originals(fetched, self._sent)
+        return [Copy(copied, b"".join(found.values())), Write(fetched, carriers)]
 
     def close(self) -> None:
         self._old_data.close()

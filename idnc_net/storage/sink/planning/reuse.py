@@ -4,19 +4,24 @@ import os
 import re
 import stat
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from idnc_net.storage.disk import Cancellation, Descriptors
-from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker
+from idnc_net.storage.format.chunking import DIGEST_SIZE, Chunker, Cut
 from idnc_net.storage.format.digest_index import DigestIndex, Keys, Numbers, keys_of
 from idnc_net.storage.format.manifest import STAGING_NAME, Entry
+from idnc_net.storage.sink.planning.memory import ROW, Recall, Stamp
 
 # A place is a file's number and an offset in one integer.
 _OFFSET_BITS = 44
+_NO_LIMIT = 1 << _OFFSET_BITS
+_ZEROS = bytes(DIGEST_SIZE)
 _MAX_FILES = 1 << 19
 # 16 bytes each. With the chunk size of a transfer of like size, that is 16 old versions.
 _MAX_CHUNKS = 1 << 21
@@ -101,60 +106,96 @@ def named(paths: Sequence[bytes], cancellation: Cancellation) -> Iterator[Candid
         if os.path.isdir(path):
             yield from _walk([path], 4 * _MAX_FILES, cancellation)
         else:
-            yield Candidate(path, 1 << _OFFSET_BITS, 0)
+            yield Candidate(path, _NO_LIMIT, 0)
 
 
-def _open(path: bytes) -> int:
-    return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+def _rows_in(cut: Cut, offset: int) -> Iterator[tuple[int, int, bytes]]:
+    digests = (cut.digests[at : at + DIGEST_SIZE] for at in range(0, len(cut.digests), DIGEST_SIZE))
+    for length in cut.lengths:
+        yield offset, abs(length), next(digests) if length > 0 else _ZEROS
+        offset += abs(length)
+
+
+@dataclass
+class _Scan:
+    number: int
+    offset: int
+    end: int
+    stamp: Stamp | None
+    rows: bytearray  # up to `offset`, to be remembered
 
 
 class OldData:
     """For one worker thread at a time. What cannot be read is simply not found."""
 
-    def __init__(self, chunk_size: int, cancellation: Cancellation) -> None:
+    def __init__(self, chunk_size: int, recall: Recall, cancellation: Cancellation) -> None:
         self.unscanned = 0  # bytes
-        self._cancellation = cancellation
+        self._recall, self._cancellation = recall, cancellation
         self._chunker = Chunker(chunk_size)
-        paths = self._paths = list[bytes]()
-        self._known: dict[bytes, int] = {}  # how many bytes of each
-        self._queue: deque[tuple[int, int, int]] = deque()  # a file's number, and a range
-        self._descriptors = Descriptors(lambda number: _open(paths[number]))
+        openers = self._openers = list[Callable[[], int]]()
+        self._known: dict[Hashable, int] = {}  # how many bytes of each
+        self._queue: deque[_Scan] = deque()
+        self._descriptors = Descriptors(lambda number: openers[number]())
         self._index = DigestIndex()
         self._digests = bytearray()  # with `_places`, what has yet to enter the index
         self._places: list[int] = []
         self._room = _MAX_CHUNKS
 
-    def add(self, path: bytes, limit: int = 1 << _OFFSET_BITS) -> None:
+    def add(self, path: bytes, limit: int = _NO_LIMIT) -> None:
         """Have `scan` cut and hash the first `limit` bytes of a file or disk."""
-        if self._known.get(path, 0) >= limit or len(self._paths) >= _MAX_FILES:
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        self.add_opened(path, partial(os.open, path, flags), limit)
+
+    def add_opened(self, key: Hashable, opener: Callable[[], int], limit: int = _NO_LIMIT) -> None:
+        if self._known.get(key, 0) >= limit or (number := len(self._openers)) >= _MAX_FILES:
             return
         self._cancellation.check()
-        self._known[path] = limit
-        self._paths.append(path)
+        self._known[key] = limit
+        self._openers.append(opener)
         with suppress(OSError):
-            end = os.lseek(self._descriptors.get(len(self._paths) - 1), 0, os.SEEK_END)
-            if end <= limit:
-                self._known[path] = 1 << _OFFSET_BITS
-            self._queue.append((len(self._paths) - 1, 0, min(limit, end)))
-            self.unscanned += min(limit, end)
+            stamp, rows = self._recall.look_up(descriptor := self._descriptors.get(number))
+            if (size := os.lseek(descriptor, 0, os.SEEK_END)) <= limit:
+                self._known[key] = _NO_LIMIT
+            scan = _Scan(number, 0, min(limit, size), stamp, bytearray())
+            self._note(scan, ROW.iter_unpack(rows))
+            if scan.offset < scan.end:
+                self._queue.append(scan)
+                self.unscanned += scan.end - scan.offset
+
+    def _note(self, scan: _Scan, rows: Iterable[tuple[int, int, bytes]]) -> None:
+        for offset, length, digest in rows:
+            scan.offset = offset + length
+            if scan.stamp:
+                scan.rows += ROW.pack(offset, length, digest)
+            if digest != _ZEROS and self._room > 0:
+                self._room -= 1
+                self._digests += digest
+                self._places.append(scan.number << _OFFSET_BITS | offset)
 
     def scan(self, share: int) -> int:
         """Read about `share` bytes, and return how many that has settled."""
         before = self.unscanned
         while self._queue and share > 0:
             self._cancellation.check()
-            (number, offset, size), end = self._queue.popleft(), None
-            with suppress(OSError, EOFError):
-                if offset < size and self._room > 0:
-                    cut = self._chunker.cut(self._descriptors.get(number), offset, size)
-                    self._digests += cut.digests
-                    self._room -= len(cut.digests) // DIGEST_SIZE
-                    self._places += (number << _OFFSET_BITS | offset + at for at, _ in cut.spans)
-                    self._queue.appendleft((number, end := cut.end, size))
-                    share -= len(cut.data) + _OPEN_COST
-            self.unscanned -= (end or size) - offset
+            scan = self._queue[0]
+            self.unscanned -= scan.end - scan.offset
+            try:
+                cut = self._chunker.cut(self._descriptors.get(scan.number), scan.offset, scan.end)
+            except (OSError, EOFError):
+                self._queue.popleft()
+                continue
+            self._note(scan, _rows_in(cut, scan.offset))
+            share -= len(cut.data) + _OPEN_COST
+            if scan.offset < scan.end and self._room > 0:
+                self.unscanned += scan.end - scan.offset
+            else:
+                self._end_scan()
         self._flush()
         return before - self.unscanned
+
+    def _end_scan(self) -> None:
+        if (scan := self._queue.popleft()).stamp:
+            self._recall.remember(scan.stamp, bytes(scan.rows))
 
     def _flush(self) -> None:
         digests = np.frombuffer(bytes(self._digests), np.uint8).reshape(-1, DIGEST_SIZE)
@@ -172,4 +213,6 @@ class OldData:
         return b""
 
     def close(self) -> None:
+        if self._queue:
+            self._end_scan()  # the next version goes on from here
         self._descriptors.close()
