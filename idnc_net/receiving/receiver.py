@@ -32,6 +32,7 @@ from idnc_net.protocol.wire.messages import Offer
 from idnc_net.receiving.owed_hooks import OwedHooks
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
+from idnc_net.storage.sink.planning.memory import ChunkMemory
 from idnc_net.storage.sink.store import DiskStore
 from idnc_net.traces.losses import injected_losses
 from idnc_net.traces.writer import tracing
@@ -151,6 +152,8 @@ class Receiver:
             settings = options.name, options.group, options.port, destination.place, *only
             self._owed.load(ledger[0], settings)
 
+        memory = None if options.once else ChunkMemory()
+
         def open_store(offer: Offer, *, dry_run: bool = False) -> DiskStore:
             if len(self._completed) >= _MAX_UNCOLLECTED:
                 raise TransferError("the receiving program is not collecting its transfers")
@@ -163,6 +166,8 @@ class Receiver:
                 allow_older=options.allow_older,
                 dry_run=dry_run,
                 eager=options.one_way,
+                read_back=options.read_back,
+                memory=memory,
             )
 
         loss, ack_loss = injected_losses(options)
