@@ -14,9 +14,8 @@ from contextlib import suppress
 from typing import Any
 
 from idnc_net.errors import TransferError, describe
-from idnc_net.storage import writers
+from idnc_net.storage import devices, writers
 from idnc_net.storage.format.chunking import READ_BYTES
-from idnc_net.storage.source import disks
 from idnc_net.storage.source.origin import FileSystems, Origin
 from idnc_net.storage.source.reader import FileReader
 from idnc_net.text import printable
@@ -69,10 +68,10 @@ class ChangeGuard:
         return True
 
     def _begin_disk(self, path: bytes, descriptor: int, status: os.stat_result) -> None:
-        if disks.is_mounted(path, status):  # it never rests, and the user has been warned
+        if devices.is_mounted(path, status):  # it never rests, and the user has been warned
             return
-        disks.refresh(descriptor)
-        self._disk_writes = disks.write_counts(status.st_rdev) or ()
+        devices.refresh(descriptor)
+        self._disk_writes = devices.write_counts(status.st_rdev) or ()
 
     def _listen_for_writers(self, descriptor: int) -> None:
         """One that comes and goes leaves no other trace."""
@@ -103,8 +102,8 @@ class ChangeGuard:
             self.close()
         if (before := self._disk_writes) is not None:
             descriptor, self._disk_writes = self._reader.descriptors.get(file), None
-            disks.refresh(descriptor)
-            if disks.write_counts(os.fstat(descriptor).st_rdev) != before:
+            devices.refresh(descriptor)
+            if devices.write_counts(os.fstat(descriptor).st_rdev) != before:
                 self._doubt = "the disk may have been written to"
         if self._doubt:
             _log.debug("reading %r again, because %s", self._origin(file).path, self._doubt)

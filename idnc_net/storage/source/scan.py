@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 from idnc_net.errors import UsageError, describe
 from idnc_net.events import Notice
+from idnc_net.storage import devices
 from idnc_net.storage.disk import Cancellation, closing, read_xattrs, signature
 from idnc_net.storage.format import annex, manifest
 from idnc_net.storage.format.annex import SPECIAL_BITS, Annex, Special, Traits, Xattrs
 from idnc_net.storage.format.excludes import Excludes
 from idnc_net.storage.format.manifest import MAX_TIME_NS, MODE_MASK, Entry, Kind
-from idnc_net.storage.source import disks, sparse
+from idnc_net.storage.source import sparse
 from idnc_net.storage.source.origin import FileSystems, Origin
 from idnc_net.text import printable, shortened
 
@@ -229,13 +230,13 @@ class _Scanner:
 
     def _refresh(self, path: bytes, status: os.stat_result) -> None:
         """A disk or an image file, which may be mounted."""
-        points = disks.writable_mounts(status)
-        if points or (stat.S_ISBLK(status.st_mode) and disks.in_use(path)):
+        points = devices.writable_mounts(status)
+        if points or (stat.S_ISBLK(status.st_mode) and devices.in_use(path)):
             where = f"mounted at {printable(points[0])}" if points else "mounted or in use"
             message = f"{printable(path)} is {where}, so its copy may be damaged: unmount it first"
             self.tree.notices.append(Notice("source_mounted", message))
         with closing(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as descriptor:
-            disks.refresh(descriptor)
+            devices.refresh(descriptor)
 
     def _traits(self, origin: bytes, status: os.stat_result, follow: bool) -> Traits:
         link = 0
