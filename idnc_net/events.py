@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+COMPARING, READING_BACK = "comparing", "reading back"
+
 
 @dataclass(frozen=True)
 class ReceiverStatus:
@@ -26,6 +28,9 @@ class ReceiverStatus:
     would_delete: int = 0  # in a dry run, the entries that it would remove
     would_change: int = 0  # and those that it would change without data
     hook_running: bool = False  # its --on-complete program has yet to end
+    written_only: bool = False  # a disk with --no-read-back: its data was verified, the disk not
+    checking: str | None = None  # COMPARING or READING_BACK
+    checked_bytes: int = 0  # how far that has got
 
 
 HOST_STATES = ("current", "behind", "failed", "missing")
@@ -131,6 +136,8 @@ class Progress(Event):
     receivers: int = 0  # this field and the next two are filled in by senders only
     verified: int = 0
     slowest: tuple[ReceiverStatus, ...] = ()
+    checking: str | None = None  # as in a ReceiverStatus, like the next field
+    checked_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -200,6 +207,7 @@ class Completed(Event):
     signer: str | None = None  # the fingerprint of the trusted key that signed it
     repair_wait: float | None = None  # mean seconds from a loss to its repair, if any was sampled
     version: str | None = None  # as in the sender's Summary
+    written_only: bool = False  # as in a ReceiverStatus
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What a sender knows of one receiver."""
 
-from idnc_net.events import ReceiverStatus
+from idnc_net.events import COMPARING, READING_BACK, ReceiverStatus
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.rate.send_log import Departure
 from idnc_net.protocol.schedule.peer_state import PeerState
@@ -80,6 +80,8 @@ class Peer:
 
     def describe(self, began: float) -> ReceiverStatus:
         left = self.status.total_bytes - self.status.done_bytes
+        checked = self.ack.checked_bytes if self.ended_at is None else 0
+        checking = READING_BACK if self.phase == Phase.FINISHING else COMPARING
         return ReceiverStatus(
             self.name,
             self.host,
@@ -91,6 +93,9 @@ class Peer:
             self.status.done_bytes,
             self.status.total_bytes,
             self.ack.wanted,
+            written_only=self.ack.written_only,
+            checking=checking if checked else None,
+            checked_bytes=checked,
             hook_failure=self.hook_failure,
             unicast=self.unicast,
             superseded=self.superseded,

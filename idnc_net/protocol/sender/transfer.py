@@ -212,6 +212,7 @@ class Transfer:
         if not slowest:
             return
         lagging, total = slowest[0].status, self.offer.size
+        shown = tuple(peer.describe(self._context.began) for peer in slowest[:_SLOWEST_SHOWN])
         self._context.emit(
             Progress(
                 self.id.hex(),
@@ -220,7 +221,9 @@ class Transfer:
                 (self._progress[1] - bytes_then) * 8 / (now - since),
                 len(census.peers),
                 sum(peer.verified for peer in census.peers),
-                tuple(peer.describe(self._context.began) for peer in slowest[:_SLOWEST_SHOWN]),
+                shown,
+                shown[0].checking,
+                shown[0].checked_bytes,
             )
         )
 

@@ -143,6 +143,8 @@ class Ack:
     would_change: int = 0  # entries that would change without data
     done_bytes: int | None = None  # without a `status`, where those are rare
     can_skip: bool = True  # said in the hello: it can leave a transfer for a newer version
+    checked_bytes: int = 0  # while it compares old data, or once FINISHING, reads a disk back
+    written_only: bool = False  # once DONE: a disk was written, and not read back
 
 
 @dataclass(frozen=True)
@@ -310,6 +312,10 @@ def pack_ack(ack: Ack) -> bytes:
         message["hook"] = cut_text(ack.hook_error, MAX_REASON)
     if ack.changed is not None:
         message["changed"] = ack.changed
+    if ack.checked_bytes:
+        message["r"] = ack.checked_bytes
+    if ack.written_only:
+        message["unread"] = True
     if ack.superseded:
         message["superseded"] = True
     if ack.would_delete or ack.would_change:
@@ -365,4 +371,6 @@ def unpack_ack(body: Buffer) -> Ack:
         would_change=would_change,
         done_bytes=as_number(message["d"]) if "d" in message else None,
         can_skip=as_type(message.get("skips", not place), bool),
+        checked_bytes=as_number(message.get("r", 0)),
+        written_only=as_type(message.get("unread", False), bool),
     )
