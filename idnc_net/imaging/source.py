@@ -21,8 +21,8 @@ from idnc_net.imaging.layout import SECTOR_SIZES, SIGNATURE_AREA, Layout, Partit
 from idnc_net.imaging.programs import ProgramMissing, Programs
 from idnc_net.imaging.scratch import Scratch, path_of
 from idnc_net.imaging.table import RawImage
+from idnc_net.storage import devices
 from idnc_net.storage.format import chunking
-from idnc_net.storage.source import disks
 from idnc_net.storage.source.scan import Tree, scan
 from idnc_net.text import printable
 from idnc_net.text.units import format_size
@@ -84,11 +84,11 @@ class Image:
         mode = (status := os.stat(self._path)).st_mode
         if not stat.S_ISREG(mode) and not stat.S_ISBLK(mode):
             raise UsageError(f"{self._label} is neither a file nor a disk, as --image needs")
-        for point in disks.writable_mounts(status):
+        for point in devices.writable_mounts(status):
             raise UsageError(
                 f"{self._label} is mounted for writing at {printable(point)}: unmount it first"
             )
-        if disks.claimed_unseen(status):
+        if devices.claimed_unseen(status):
             raise UsageError(
                 f"{self._label} is mounted elsewhere, or in use as by LVM or swap: release it first"
             )
@@ -100,7 +100,7 @@ class Image:
                 raise
             descriptor = os.open(self._path, os.O_RDONLY)
         file = self._held.enter_context(io.FileIO(descriptor))
-        disks.refresh(descriptor)
+        devices.refresh(descriptor)
         return file
 
     def _unpacked(self, file: IO[bytes]) -> tuple[IO[bytes], str]:
