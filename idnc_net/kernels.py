@@ -1,22 +1,31 @@
 """Which kernels are compiled. A kernel is an inner loop in Cython, with a slower twin in Python."""
 
 from importlib import import_module
-from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
+
+MODULES = (
+    "coding._branch",
+    "coding._gf256",
+    "coding._planner",
+    "coding._xor",
+    "protocol.blocks._runs",
+    "protocol.decoding._absorb",
+    "protocol.wire._headers",
+    "protocol.wire._sealing",
+    "storage.format._chunks",
+)
+
+
+def _loads(module: str) -> bool:
+    try:
+        import_module(f"{__package__}.{module}")
+    except ImportError:
+        return False
+    return True
 
 
 def kernels() -> dict[str, bool]:
-    """Each one's name, and whether it loads. A bundle has the modules without their sources."""
-    package, found = Path(__file__).parent, {}
-    for path in sorted(package.rglob("_[!_]*")):
-        if path.name.endswith((".pyx", *EXTENSION_SUFFIXES)):
-            name = path.name.partition(".")[0]
-            try:
-                import_module(".".join([*path.parent.relative_to(package.parent).parts, name]))
-                found[name[1:]] = True
-            except ImportError:
-                found[name[1:]] = False
-    return found
+    """Each one's name, and whether it is compiled."""
+    return {module.rpartition("._")[2]: _loads(module) for module in MODULES}
 
 
 def not_compiled() -> list[str]:

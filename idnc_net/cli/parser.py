@@ -126,7 +126,7 @@ class _Version(argparse._VersionAction):
         for label, wanted in (("compiled kernels", True), ("not compiled", False)):
             if names := [name for name, compiled in found.items() if compiled == wanted]:
                 lists.append(f"{label}: {', '.join(sorted(names))}")
-        print(f"{parser.prog} {__version__}", "; ".join(lists) or "not compiled", sep="\n")
+        print(f"{parser.prog} {__version__}", "; ".join(lists), sep="\n")
         parser.exit()
 
 

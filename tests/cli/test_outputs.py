@@ -78,6 +78,21 @@ def test_a_hung_log_socket_and_a_paused_terminal_do_not_hold_up_a_signal(lo):
         assert daemon.stop(signal.SIGTERM) == 0
 
 
+def test_a_hook_is_not_stalled_either_and_what_it_leaves_running_can_still_write(lo):
+    server = "until [ -e go ]; do sleep 0.05; done; echo still here"
+    (hook := lo.folder / "hook").write_text(f"#!/bin/sh\nseq 50000 >&2; echo done; ({server}) &\n")
+    hook.chmod(0o755)
+    reading, writing = full_pipe()
+    receiver = lo.start("recv", "--once", "--on-complete", hook, stderr=writing)
+    os.close(writing)
+    try:
+        assert (lo.send("image").wait(), receiver.wait()) == (0, 0)
+    finally:
+        (lo.folder / "go").touch()
+    hooks = [line for line in lines_of(reading) if not line.startswith("idnc-recv")]
+    assert hooks == [*map(str, range(1, 50001)), "done", "still here"]
+
+
 def test_a_reader_that_has_left_is_mentioned_once(lo):
     receiver = lo.start("recv", "--once", "--json", stdout=subprocess.PIPE)
     receiver.process.stdout.close()

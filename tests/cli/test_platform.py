@@ -2,10 +2,11 @@
 
 import re
 import sys
+from pathlib import Path
 
 import pytest
 
-from idnc_net import __version__
+from idnc_net import __version__, kernels
 from idnc_net.cli import key, recv, send, sim, testbed
 from idnc_net.text.units import parse_duration
 
@@ -27,6 +28,12 @@ def test_the_version_names_a_kernel_that_is_not_compiled(capsys, monkeypatch):
     first, second = capsys.readouterr().out.splitlines()
     assert first == f"idnc-recv {__version__}"
     assert "xor" in second.partition("not compiled: ")[2].split(", ")
+
+
+def test_every_kernel_is_listed():
+    package = Path(kernels.__file__).parent
+    sources = (path.relative_to(package).with_suffix("") for path in package.rglob("*.pyx"))
+    assert {".".join(path.parts) for path in sources} == set(kernels.MODULES)
 
 
 def test_times_may_be_typed_in_milliseconds():
