@@ -26,6 +26,8 @@ class Patience:
     comparing_share: float = 1.0
     # For frames that are packed ahead to be sent. Whoever asked for them may be gone.
     unsent_frames: float = 0.3
+    # For every receiver's needs among newly listed chunks. Only a run that must repeat waits.
+    all_needs: float = 0.0
     # For receivers to say that they hold new frames, which allows XORs.
     frame_reports: float = 1.0
     # For a source with no new blocks. After that, it may itself be waiting for the repairs.

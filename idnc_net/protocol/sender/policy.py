@@ -29,6 +29,7 @@ class SenderPolicy:
     @property
     def patience(self) -> Patience:
         patience = DAEMON_PATIENCE if self.standing and not self.in_step else Patience()
-        if self.generation is not None:  # a round that loses ACKs must not make the source go on
-            patience = replace(patience, unsent_frames=2 * patience.silence)
+        if self.generation is not None:  # lost ACKs must not change what the source packs
+            longer = 2 * patience.silence
+            patience = replace(patience, unsent_frames=longer, all_needs=longer)
         return patience if self.wait_hooks is None else replace(patience, hooks=self.wait_hooks)
