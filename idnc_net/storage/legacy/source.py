@@ -176,5 +176,5 @@ class RawStreamSource(StreamSource):
         record, layout = _describe(entries, block_size)
         super().__init__(record, layout.offer(), stream, workers)
 
-    def _body(self, piece: bytes, rate: float) -> bytes:
-        return piece
+    def _bodies(self, ready: list[bytes], rate: float) -> list[bytes]:
+        return ready

@@ -22,6 +22,7 @@ from idnc_net.storage.format.version_id import version_id
 from idnc_net.storage.source.block_cache import BlockCache
 from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
 from idnc_net.storage.source.comparisons import BACKLOG_BYTES, LEAD_BYTES, Comparisons
+from idnc_net.storage.source.compressor import Compressor
 from idnc_net.storage.source.heading import Heading
 from idnc_net.storage.source.packer import Order, Outcome, Packer, Repacker
 from idnc_net.storage.source.scan import Tree
@@ -67,7 +68,8 @@ class FileSource(Source):
         self._meta = bytearray(record)
         self._workers = workers
         self._cancellation = Cancellation()
-        self._packer = Packer(heading, tree, self.offer, compress, memory, self._cancellation)
+        compressor = Compressor(compress, workers)
+        self._packer = Packer(heading, tree, self.offer, compressor, memory, self._cancellation)
         self._catalog = self._packer.catalog
         self.version = None if self.size else version_id(heading.outline, self._catalog)
         origins = [tree.origins[entry.path] for entry in heading.outline.files]

@@ -10,7 +10,7 @@ from idnc_net.storage.format.catalog import Catalog, Frame, Packing
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.version_id import version_id
 from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
-from idnc_net.storage.source.compressor import Compressor
+from idnc_net.storage.source.compressor import Compressor, compress_tightly
 from idnc_net.storage.source.framing import Framing
 from idnc_net.storage.source.heading import Heading
 from idnc_net.storage.source.indexer import Indexer, Listed
@@ -44,13 +44,13 @@ class Packer:
         heading: Heading,
         tree: Tree,
         offer: Offer,
-        compress: bool,
+        compressor: Compressor,
         memory: DigestMemory | None,
         cancellation: Cancellation,
     ) -> None:
         self.catalog = Catalog(heading.outline, offer)
         self.framing = Framing(self.catalog)
-        self.compressor = Compressor(compress)
+        self.compressor = compressor
         self.indexer = Indexer(heading.outline, tree, self.catalog, memory, cancellation)
         self._heading, self._block_size = heading, offer.block_size
 
@@ -68,7 +68,8 @@ class Packer:
         if order.pack_all:
             needed = [*needed, self.framing.open_originals()]
         plan = self.framing.plan(needed, order.share + 2 * catalog.FRAME_BYTES)
-        frames = [self._pack(chunks, order.rate) for chunks in plan]
+        packed = self.compressor.pack(list(map(self.indexer.read, plan)), order.rate)
+        frames = [self._add_frame(chunks, *each) for chunks, each in zip(plan, packed, strict=True)]
         if not listed.lengths and not frames:
             return Outcome(b"", [], version)
         packings = [frame.packing for frame, _ in frames]
@@ -76,12 +77,10 @@ class Packer:
         record = records.pack(order.record_block, body, self._block_size, self._heading.signing)
         return Outcome(record, frames, version)
 
-    def _pack(self, chunks: Numbers, rate: float) -> tuple[Frame, Buffer]:
-        data = self.indexer.read(chunks)
-        level, packed = self.compressor.pack(data, rate)
-        digest = chunking.digest(packed) if packed else b""
-        packing = Packing(catalog.runs_of(chunks), level, len(packed or data), digest)
-        return self.catalog.add_frame(packing), packed or data
+    def _add_frame(self, chunks: Numbers, level: int, packed: Buffer) -> tuple[Frame, Buffer]:
+        digest = b"" if level == compression.STORED else chunking.digest(packed)
+        packing = Packing(catalog.runs_of(chunks), level, len(packed), digest)
+        return self.catalog.add_frame(packing), packed
 
 
 class Repacker:
@@ -93,7 +92,7 @@ class Repacker:
     def load(self, piece: int) -> Buffer:
         frame = self._catalog.frames[piece]
         data, level = self._reader.read(frame.chunks), frame.packing.level
-        return data if level == compression.STORED else compression.compress(data, level)
+        return data if level == compression.STORED else compress_tightly(data, level)
 
     def close(self) -> None:
         self._reader.files.close()

@@ -5,7 +5,7 @@ import select
 import time
 from collections import deque
 from concurrent.futures import Executor, Future
-from itertools import islice
+from itertools import islice, zip_longest
 
 from idnc_net.protocol.contracts.source import Demand, Savings, Source
 from idnc_net.protocol.wire.headers import Buffer
@@ -97,7 +97,7 @@ class StreamSource(Source):
         self._stream = stream
         self._workers = workers
         self._signing = signing
-        self._compressor = Compressor(compress)
+        self._compressor = Compressor(compress, workers)
         self._ring = Ring(offer.block_size)
         self._position = 0  # the next piece to pack
         self._packing: Future[list[tuple[int, bytes]]] | None = None
@@ -137,15 +137,15 @@ class StreamSource(Source):
 
     def _pack(self, ready: list[bytes], block: int, rate: float) -> list[tuple[int, bytes]]:
         packed, size = [], self.offer.block_size
-        for piece in ready:
-            record = records.pack(block, piece and self._body(piece, rate), size, self._signing)
+        bodies = self._bodies(list(filter(None, ready)), rate)
+        for piece, body in zip_longest(ready, bodies, fillvalue=b""):  # an empty one is the last
+            record = records.pack(block, body, size, self._signing)
             packed.append((len(piece), record))
             block += len(record) // size
         return packed
 
-    def _body(self, piece: bytes, rate: float) -> bytes:
-        level, packed = self._compressor.pack(piece, rate)
-        return pieces.pack(level, packed or piece)
+    def _bodies(self, ready: list[bytes], rate: float) -> list[bytes]:
+        return [pieces.pack(*each) for each in self._compressor.pack(ready, rate)]
 
     def savings(self) -> Savings:
         return Savings(compression=self._compressor.saved)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from idnc_net.errors import TransferError
+from idnc_net.sim.memory import Inline
 from idnc_net.storage.format import catalog, chunk_loops, chunking, compression, needs, pieces
 from idnc_net.storage.format.catalog import Catalog, Packing
 from idnc_net.storage.format.digest_index import MISSING, DigestIndex
@@ -166,7 +167,8 @@ def test_the_digest_index_keeps_each_keys_first_number(batches):
 
 
 def test_compression_backs_off_for_noise_and_for_a_link_that_outruns_it(monkeypatch):
-    monkeypatch.setattr(compressor, "_UNHURRIED_BYTES", 0)
-    words, noise, packer = text(500_000), random_bytes(500_000), compressor.Compressor(True)
+    monkeypatch.setattr(compressor, "_FIRST_BYTES", 0)
+    words, noise = text(500_000), random_bytes(500_000)
+    packer = compressor.Compressor(True, Inline())
     cases = [(words, 1e6), (noise, 1e6), (noise, 1e6), (words, 1e6), (words, 1e12), (words, 1e6)]
-    assert [packer.pack(*case)[0] for case in cases] == [3, 0, 0, 3, 0, 3]
+    assert [packer.pack([data], rate)[0][0] for data, rate in cases] == [3, 0, 0, 3, 0, 3]

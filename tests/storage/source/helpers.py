@@ -25,6 +25,8 @@ class Disk(Executor):
         monkeypatch.setattr(os, "pread", pread)
 
     def submit(self, function, *arguments):
+        if self.working:  # a job's helper
+            return Inline().submit(function, *arguments)
         self.working, self._cost, late = True, 0.0, Future()
         done = Inline().submit(function, *arguments)
         self.working = False
