@@ -29,7 +29,7 @@ from idnc_net.protocol.receiver.reception import ReceiverPolicy
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.headers import Address
 from idnc_net.protocol.wire.messages import Offer
-from idnc_net.receiving.owed_hooks import OwedHooks
+from idnc_net.receiving.owed_hooks import HookWitness, OwedHooks
 from idnc_net.storage.format import records
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.planning.memory import ChunkMemory
@@ -168,6 +168,7 @@ class Receiver:
                 eager=options.one_way,
                 read_back=options.read_back,
                 memory=memory,
+                witness=self._owed and HookWitness(self._owed, offer),
             )
 
         loss, ack_loss = injected_losses(options)

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -115,6 +116,22 @@ async def test_a_name_that_no_environment_can_hold_fails_only_its_own_run(tmp_pa
     await daemon.complete("v1", name="a\0b")
     await daemon.complete("v2", name="\ud800 \N{SNOWMAN}")
     assert "could not start" in daemon.reports[0][1] and daemon.reports[1] == ("v2", None)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_run_that_was_cut_short_is_made_up_for_after_a_restart(lo, number):
+    (lo.folder / "app").write_text("abc")
+    hook = script(lo.folder, f"echo $$ >> pids; {RECORD}; [ -e go ] || exec sleep 600")
+    daemon, sender = lo.recv("--on-complete", hook), lo.send("app")
+    lo.eventually(lambda: runs(lo.folder))
+    assert sender.wait() == 0
+    daemon.stop(number)
+    (lo.folder / "go").touch()
+    lo.recv("--on-complete", hook).until("notice")
+    lo.eventually(lambda: not list(lo.folder.glob("received/.idnc-partial/hooks-*")))
+    assert runs(lo.folder) == [f"1 {sender.events()[-1]['version']}"] * 2
+    first = Path("/proc", (lo.folder / "pids").read_text().split()[0], "cmdline")
+    assert not (first.exists() and first.read_bytes())
 
 
 @pytest.mark.skipif(os.geteuid() or not shutil.which("unshare"), reason="needs a PID namespace")

@@ -34,3 +34,16 @@ def test_an_earlier_transfer_that_is_heard_late_is_declined_by_its_age(tmp_path)
     listener.hear([each for each, at in zip(older.datagrams, older.times, strict=True) if at > 1])
     assert listener.completed and listener.notices == ["superseded"]
     assert (tmp_path / "out/app").read_text() == "newer"
+
+
+def test_a_wanted_file_may_repeat_the_data_of_an_unwanted_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("idnc_net.protocol.one_way.cutter.largest_stripe", lambda _: 600)
+    (tmp_path / "box").mkdir()
+    repeated = random_bytes(2_000_000)
+    for name, data in (("a", repeated), ("b", random_bytes(12_000_000, 1)), ("c", repeated)):
+        (tmp_path / "box" / name).write_bytes(data)
+    listener = Listener(tmp_path / "out", only=["c"]).hear(sent(tmp_path / "box").datagrams)
+    assert listener.completed, listener.results
+    assert [path.name for path in (tmp_path / "out/box").iterdir()] == ["c"]
+    assert sum(path.stat().st_size for path in tmp_path.glob("out/.idnc-partial/**/*")) < 10_000
+    assert (tmp_path / "out/box/c").read_bytes() == repeated
