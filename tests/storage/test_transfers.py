@@ -3,6 +3,7 @@
 import errno
 import os
 import time
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from idnc_net.storage.sink import staging
 from idnc_net.storage.sink.folder.items import part_name
 from idnc_net.storage.source.origin import Origin
 from idnc_net.storage.source.scan import Tree, scan
-from tests.storage.transfers import content, failed_hashes
+from tests.storage.transfers import content, failed_hashes, receiver
 from tests.trees import make_tree, snapshot
 from tests.virtual import World, air, notices, of_kind, random_bytes
 
@@ -272,11 +273,13 @@ def flip(chosen):
 def test_corrupted_payloads_are_fetched_again(tmp_path, files, image, to_pipe):
     world = World()
     world.on_disk(tmp_path / "other", Link(0.1))
-    host = world.on_disk(tmp_path / "out", Link(0.1), to=os.devnull if to_pipe else None)
+    (copy := tmp_path / "out/image").parent.mkdir()
+    with copy.open("wb") if to_pipe else nullcontext() as pipe:
+        host = receiver(world, tmp_path / "out", Link(0.1), pipe=pipe)
     host.tamper = flip(lambda count: count in (1, 2, 3, 900, 1800, 2700, 4000, 5500))
     assert world.send(files(image)).ok
     assert failed_hashes(host) >= 4
-    assert to_pipe or (tmp_path / "out/image").read_bytes() == DATA
+    assert copy.read_bytes() == DATA
 
 
 def test_endless_corruption_ends_in_a_refusal(tmp_path, files, image):
