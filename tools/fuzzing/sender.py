@@ -13,6 +13,7 @@ from fuzzing.choices import Choices
 from fuzzing.keying import Keying
 from idnc_net.coding.schedulers import make_scheduler
 from idnc_net.protocol.contracts.source import Source
+from idnc_net.protocol.fleet.rollout import Rollout
 from idnc_net.protocol.sender.content import Content, Group, Route
 from idnc_net.protocol.sender.endpoint import Endpoint
 from idnc_net.protocol.sender.policy import SenderPolicy
@@ -82,8 +83,9 @@ class _Scene:
         )
         scheduler = make_scheduler(choices.pick(_SCHEDULERS), realtime=True)
         self.endpoint = Endpoint(bytes(32), scheduler, policy, sealer=self._keying.sealer())
-        reach = Reach(content, [Group(_GROUP, source.offer.block_size)], Inline())
-        self._transfer = self.endpoint.begin(source, 0.0, reach=reach)
+        self._reach = Reach(content, [Group(_GROUP, source.offer.block_size)], Inline())
+        self._rollout = Rollout(self.endpoint)
+        self._transfer = self._rollout.offer(source, 0.0, reach=self._reach)
         self._now = 0.0
         self._sessions: dict[bytes, _Session] = {}
         self._receivers = [_Receiver(number) for number in range(forgery.RECEIVERS)]
@@ -91,6 +93,7 @@ class _Scene:
 
     def _pass(self, seconds: float) -> None:
         self._now += seconds
+        self._rollout.review(self._now)
         for burst in self.endpoint.poll_transmit(self._now):
             if (to := self._by_address.get(burst.route.address)) and not to.proved:
                 to.asked_bytes -= len(burst.data)
@@ -159,6 +162,17 @@ class _Scene:
         body = forgery.request(self._choices, cookie, list(self._sessions))
         self._deliver(receiver, headers.header(headers.REQUEST, receiver.id, receiver.acks), body)
 
+    def _change(self) -> None:
+        """What a daemon's operator may do meanwhile."""
+        offer = self._transfer.offer
+        if self._choices.flag():
+            self._rollout.set_hosts((self._choices.pick(("name", "192.0.2.1")),), self._now)
+        elif offer.end is not None:
+            source = self._reach.content.open(offer.format, offer.block_size)
+            self._transfer = self._rollout.offer(
+                source, self._now, reach=self._reach, release=source.close
+            )
+
     def play(self) -> None:
         choices = self._choices
         self._pass(0)
@@ -166,13 +180,15 @@ class _Scene:
         for _ in range(_MAX_STEPS):
             step = self._ask if choices.below(8) == 7 else self._acknowledge
             step(choices.pick(self._receivers))
+            if self.endpoint.policy.standing and choices.rarely():
+                self._change()
             self._pass(choices.pick(_LONG_PAUSES if choices.rarely() else _PAUSES))
             if choices.spent or self._transfer.summary:
                 break
         self._transfer.retire()
         for _ in range(_SILENT_PASSES):
             self._pass(_TIMEOUT)
-        require(self._transfer.summary, "the sender outlives its receivers")
+        require(not self.endpoint.transfers, "the sender outlives its receivers")
 
 
 def _content(choices: Choices, file: Path, stack: ExitStack) -> Content:
