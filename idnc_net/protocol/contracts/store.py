@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from idnc_net.errors import TransferError
-from idnc_net.events import Notice
+from idnc_net.events import COMPARING, READING_BACK, Notice
 from idnc_net.protocol.blocks.blockmap import BlockMap
 from idnc_net.protocol.contracts.order import Start
 from idnc_net.protocol.wire.headers import Buffer
@@ -44,6 +44,14 @@ class StoreStatus:
     version: str | None = None  # equal for equal content only
     would_delete: int = 0  # in a dry run, the entries that a real run would remove
     would_change: int = 0  # and those that it would change without data
+
+    @property
+    def checking(self) -> tuple[str | None, int]:
+        """What it is reading the output for, if anything, and how far that has got."""
+        if self.phase == Phase.FINISHING:
+            return (READING_BACK, self.read_back_bytes) if self.read_back_bytes else (None, 0)
+        comparing = 0 < self.compared_bytes < self.total_bytes
+        return (COMPARING, self.compared_bytes) if comparing else (None, 0)
 
 
 @dataclass(frozen=True)

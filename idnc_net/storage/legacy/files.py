@@ -87,6 +87,7 @@ class ChunkedAssembler(Assembler):
             self._jobs.cancellation.check()
             _, offset, length, _, _ = self._layout.chunk(number)
             data = os.pread(descriptor, length, offset)
+            self.compared_bytes = min(self.total_bytes, self.compared_bytes + length)
             if len(data) < length:
                 break
             if records.digest(data) == self._digests.of(number):
@@ -95,7 +96,7 @@ class ChunkedAssembler(Assembler):
 
     def _begin(self, survey: tuple[list[int], list[tuple[int, int]]]) -> None:
         (found, written), layout, blocks = survey, self._layout, self._blocks
-        starts = layout.first_blocks
+        starts, self.compared_bytes = layout.first_blocks, 0
         blocks.fill(layout.data_start, layout.end, LACKS)
         for first, end in _merged(
             [(starts[file], starts[file + 1]) for file in self._target.files]

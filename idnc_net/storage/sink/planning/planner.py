@@ -109,7 +109,8 @@ class ChunkPlanner:
             _log.debug("planned %r, in bytes: %s", self._target.label, dict(self.tally))
             if self._may_keep:
                 self._target.check_space()  # only now is it known which files stay
-        return ChunkPlan(actions, self._planned, 0 if self.starts_empty else self._progress)
+        shown = self.has_own_data or self._places
+        return ChunkPlan(actions, self._planned, self._progress if shown else 0)
 
     def _next_chunks(self) -> Numbers:
         catalog = self._catalog
