@@ -1,7 +1,10 @@
 """What kind of file system a path lies on, and the calls that only some kinds have."""
 
 import ctypes
+import errno
+import fcntl
 import os
+import struct
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -19,6 +22,9 @@ _NATIVE = {_EXT, _XFS, _TMPFS, _BTRFS, _F2FS, _ZFS, _BCACHEFS}
 _OVERLAY, _RAMFS, _FUSE = 0x794C7630, 0x858458F6, 0x65735546
 _OTHER_LOCAL = {_OVERLAY, _RAMFS}
 _NFS_AND_SMB = {0x6969, 0x517B, 0xFF534D42, 0xFE534D42}
+# From linux/fs.h: FS_IOC_FSGETXATTR, the start of its answer, and "new entries join this project".
+_GET_XFLAGS, _XFLAGS, _PROJECT_INHERIT = 0x801C581F, struct.Struct("=I8xI12x"), 0x200
+_RENAME_EXCHANGE = 2
 
 
 def _magic(descriptor: int) -> int:
@@ -51,6 +57,7 @@ class FileSystem(NamedTuple):
     overlay: bool  # linking or renaming a file of a lower layer copies it first
     syncs_whole: bool  # `syncfs` reaches the disk; FUSE and some shares do not pass it on
     whole_blocks: bool  # even the smallest file takes a block
+    has_projects: bool
     compresses: bool  # or shares blocks unasked, so a file may take far less than its size
 
 
@@ -60,10 +67,31 @@ def describe_path(path: bytes) -> FileSystem:
     compresses = kind == _ZFS
     if kind in (_BTRFS, _BCACHEFS) and (mount := MountTable().mount_of(os.path.realpath(path))):
         compresses = b"compress" in mount.options
-    syncs_whole, whole_blocks = kind != _FUSE and not shared, kind in (_EXT, _XFS, _TMPFS)
     return FileSystem(
-        kind in _NATIVE, shared, kind == _OVERLAY, syncs_whole, whole_blocks, compresses
+        native=kind in _NATIVE,
+        shared=shared,
+        overlay=kind == _OVERLAY,
+        syncs_whole=kind != _FUSE and not shared,
+        whole_blocks=kind in (_EXT, _XFS, _TMPFS),
+        has_projects=kind in (_EXT, _XFS, _F2FS, _ZFS),
+        compresses=compresses,
     )
+
+
+def project_of(folder: int) -> int:
+    """The project quota that a folder puts its entries under. No rename or link enters one."""
+    with suppress(OSError):
+        flags, project = _XFLAGS.unpack(fcntl.ioctl(folder, _GET_XFLAGS, bytes(_XFLAGS.size)))
+        return int(project) if flags & _PROJECT_INHERIT else 0
+    return 0
+
+
+def exchange(folder: int, name: bytes, other_folder: int, other: bytes) -> None:
+    """Swap two entries in one step."""
+    if not hasattr(_libc, "renameat2"):
+        raise OSError(errno.ENOSYS, "the C library has no renameat2")
+    if _libc.renameat2(folder, name, other_folder, other, _RENAME_EXCHANGE):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def mount_points() -> set[bytes]:

@@ -61,9 +61,8 @@ class Mounts:
         return self._mount(point, "mount", self._disk("mkfs.ext4", "-q", "-b", "4096"))
 
     def xfs(self, point):
-        """With project quotas."""
         disk = self._disk("mkfs.xfs", "-q", size=320 << 20)
-        return self._mount(point, "mount", "-o", "prjquota", disk)
+        return self._mount(point, "mount", disk)
 
     def overlay(self, lower, point, room="1M"):
         disk = self.tmpfs(Path(tempfile.mkdtemp(dir=self._folder)), f"size={room}")

@@ -23,6 +23,7 @@ from idnc_net.storage.sink.folder.items import Item, Policy, item_for
 from idnc_net.storage.sink.folder.output import Output, parent_of
 from idnc_net.storage.sink.folder.planning.plan import Plan
 from idnc_net.storage.sink.folder.planning.surplus import Surplus
+from idnc_net.storage.sink.folder.planning.switching import require_switching
 from idnc_net.storage.sink.folder.target import FolderTarget
 from idnc_net.storage.sink.selection import matcher, select
 from idnc_net.storage.sink.staging import Keep, Staging, clear_stale
@@ -98,6 +99,8 @@ class Destination:
                 os.makedirs(self._output, exist_ok=True)
                 clear_stale(self._output)
                 self._remove_borrowed()
+            if atomic:
+                require_switching(self._output)
             self._mounts = MountGuard(self._output)
         except TransferError as error:
             raise UsageError(str(error)) from None
@@ -242,7 +245,8 @@ class Destination:
         offered: list[Entry | Special] = [*entries, *granted.specials]
         if not (wanted := select(offered, self._only)):
             return None
-        items = [item_for(entry, granted.traits.get(entry.path)) for entry in wanted]
+        holes = annex.holes if annex else {}
+        items = [item_for(e, granted.traits.get(e.path), holes.get(e.path)) for e in wanted]
         surplus = Surplus(entries, annex, matcher(self._only)) if annex and policy.delete else None
         staging = None if request.dry_run else Staging(self._output, request.key)
         target = self._folder_target(items, numbers, staging, request, surplus)

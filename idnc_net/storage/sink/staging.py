@@ -13,7 +13,6 @@ import fcntl
 import itertools
 import os
 import secrets
-import shutil
 import stat
 import threading
 import time
@@ -26,6 +25,7 @@ from idnc_net.storage.disk import closing
 from idnc_net.storage.format import journal, records
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import STAGING_NAME
+from idnc_net.storage.sink.folder.output import Output
 from idnc_net.text import printable
 
 # A machine that was off over a long weekend can still resume.
@@ -86,7 +86,8 @@ def _remove(path: bytes) -> None:
     try:
         os.unlink(path)
     except IsADirectoryError:
-        shutil.rmtree(path)
+        with Output(os.path.dirname(path)) as above:
+            above.remove(os.path.basename(path))
 
 
 def _empty(slot: bytes) -> None:
@@ -113,7 +114,7 @@ def clear_stale(output: bytes) -> None:
             with suppress(OSError):
                 if time.time() - os.lstat(path).st_mtime > STALE_SECONDS and (lock := _lock(path)):
                     with closing(lock):
-                        shutil.rmtree(path)
+                        _remove(path)
         _remove_if_idle(root)
 
 
@@ -189,7 +190,8 @@ class Staging:
                 slot.startswith(self._stem)
                 and (descriptor := self._lock_if_unused(slot)) is not None
             ):
-                with closing(descriptor), suppress(FileNotFoundError):  # another host was quicker
+                # Another host may be quicker, and overlayfs renames no folder of a lower layer.
+                with closing(descriptor), suppress(OSError):
                     with suppress(PermissionError):
                         os.utime(slot)
                     self.path = self._new_name()
@@ -341,8 +343,9 @@ class Staging:
         with suppress(OSError):
             if keep == Keep.BINDING:
                 _empty(self.path)
-            if keep == Keep.NOTHING or not set(os.listdir(self.path)) - {_JOURNAL, FRAMES}:
-                shutil.rmtree(self.path)
+            names = set() if keep == Keep.NOTHING else set(os.listdir(self.path))
+            if all(name.startswith(SCRATCH) for name in names - {_JOURNAL, FRAMES}):
+                _remove(self.path)
                 _remove_if_idle(self.root)
             else:
                 os.rename(self.path, resting := self._resting_name())

@@ -13,7 +13,7 @@ import pytest
 
 from idnc_net.errors import TransferError
 from idnc_net.events import Completed, Failed
-from idnc_net.storage import disk
+from idnc_net.storage import disk, filesystems
 from idnc_net.storage.sink.destination import Destination
 from idnc_net.storage.sink.store import DiskStore
 from tests.storage.delivery import MIRROR, Parcel, deliver, lay
@@ -38,6 +38,7 @@ class Faults:
         for name in CALLS:
             monkeypatch.setattr(os, name, self._wrap(name, getattr(os, name)))
         monkeypatch.setattr(disk, "_syncfs", self._wrap("syncfs", disk._syncfs))
+        monkeypatch.setattr(filesystems, "exchange", self._wrap("exchange", filesystems.exchange))
 
     def aim(self, at, code=errno.EIO, count=1):
         self.made, self._code = [], code
@@ -69,10 +70,11 @@ class Update:
 
     def __init__(self, folder, faults, how):
         self.faults, self.format = faults, {"format 1": 1, "format 2": 2}.get(how)
-        self.options = MIRROR if how == "mirror" else {}
+        self.options = {"mirror": MIRROR, "atomic": MIRROR | {"atomic": True}}.get(how, {})
+        self.atomic = how == "atomic"
         self.source = source = folder / "in/d"
         lay(source, {"a": "old", "m/x": "old", "same": "same", "mode": "same", "z": "old"})
-        if how == "mirror":
+        if self.options:
             lay(source, {"gone/deep/f": "1", "to file/f": "1", "to folder": "1"})
             os.setxattr(source / "gone", "user.a", b"1")
             os.setxattr(source / "mode", "user.old", b"1")
@@ -83,7 +85,7 @@ class Update:
         (source / "link").symlink_to("z")
         (source / "mode").chmod(0o600)
         (source / "m").chmod(0o555)
-        if how == "mirror":
+        if self.options:
             self._change_for_mirrors(source)
         self.parcel, self.out = Parcel(source), folder / "out"
         self.new = exact_snapshot(folder / "in")
@@ -132,7 +134,13 @@ class Update:
         assert self.state() == self.new, context
 
 
-@pytest.fixture(params=["format 1", "format 2", pytest.param("mirror", marks=pytest.mark.netns)])
+@pytest.fixture(
+    params=[
+        "format 1",
+        "format 2",
+        *(pytest.param(how, marks=pytest.mark.netns) for how in ("mirror", "atomic")),
+    ]
+)
 def update(request, tmp_path, monkeypatch):
     faults = Faults(monkeypatch)
     for name in ("write", "read", "work", "close"):
@@ -157,7 +165,7 @@ def test_success_is_a_true_copy_and_failure_the_old_state(update):
         assert update.state() == (update.old if reason else update.new), (at, name, reason)
         undone += "was put back" in (reason or "")
         update.check_rerun((at, name))
-    assert undone > 10
+    assert undone > (3 if update.atomic else 10)
 
 
 def test_a_failed_undo_says_what_changed(update, monkeypatch):
@@ -169,6 +177,9 @@ def test_a_failed_undo_says_what_changed(update, monkeypatch):
         reason, state = update.receive(), update.state()
         if reason is None:
             assert state == update.new, at
+        elif update.atomic:
+            incomplete += reason.endswith("except for d")
+            assert state == (update.new if reason.endswith("except for d") else update.old), at
         else:
             named = reason.partition("except for ")[2].split(", ")
             incomplete += named != [""]
@@ -176,7 +187,7 @@ def test_a_failed_undo_says_what_changed(update, monkeypatch):
                 if state.get(path, ())[:-1] != update.old.get(path, ())[:-1]:
                     assert os.fsdecode(path) in named, (at, path, reason)
         update.check_rerun(at)
-    assert incomplete > 10
+    assert incomplete > (0 if update.atomic else 10)
 
 
 def test_a_process_that_ends_first_finishes_its_commit(tmp_path):
@@ -213,6 +224,7 @@ def test_a_killed_receiver_leaves_whole_files_and_a_rerun_completes(update):
                 os._exit(0)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == KILLED
         state = update.state()
+        assert not update.atomic or state in (update.old, update.new), at
         assert contents(state) <= contents(update.old) | contents(update.new), at
         lasting = {path for path in update.old.keys() & update.new.keys() if b"to f" not in path}
         assert lasting <= state.keys(), at

@@ -3,7 +3,9 @@
 import errno
 import os
 import stat
+import struct
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 from idnc_net.storage.disk import read_xattrs
@@ -18,6 +20,11 @@ _ATTRIBUTE_REFUSALS = REFUSALS | {errno.E2BIG, errno.ERANGE, errno.EROFS}
 ORDER_XATTR = b"user.idnc.order"
 # XFS shows root each ACL under a second name, and removing that removes the ACL.
 NOT_COPIED = b"trusted.SGI_ACL_FILE", b"trusted.SGI_ACL_DEFAULT", ORDER_XATTR
+# From linux/posix_acl_xattr.h: a version, then entries of tag, permissions and id.
+_ACL, _ACL_VERSION, _ACL_ENTRY = b"system.posix_acl_access", b"\2\0\0\0", struct.Struct("<HHI")
+_OWNER, _GROUP, _MASK, _OTHERS = 0x01, 0x04, 0x10, 0x20
+# A disk with this much room is not full, whatever it says of one attribute.
+_SOME_ROOM = 1 << 20
 
 # Told the kind of attribute that could not be set, and why.
 Refused = Callable[[str, OSError], None]
@@ -75,11 +82,53 @@ def _tolerate(error: OSError, kind: str, refused: Refused) -> None:
     refused(kind, error)
 
 
-def _chmod(node: Node, mode: int, refused: Refused) -> None:
+def set_mode(node: Node, mode: int, refused: Refused = ignore) -> None:
+    """Under systemd's RestrictSUIDSGID, chmod may not even repeat a bit that a folder inherited."""
     try:
         os.chmod(node.file, mode, dir_fd=node.folder)
+    except PermissionError as error:
+        if not mode & SETS_ID:
+            raise
+        with suppress(OSError):
+            if stat.S_ISDIR(node.status().st_mode):
+                _set_permissions(node, mode)
+                if stat.S_IMODE(node.status().st_mode) == mode:
+                    return
+        os.chmod(node.file, mode & ~SETS_ID, dir_fd=node.folder)
+        refused("setuid and setgid bits", error)
+
+
+def _set_permissions(node: Node, mode: int) -> None:
+    """An ACL holds the nine permission bits, and leaves the others as they are."""
+    entries = list(_ACL_ENTRY.iter_unpack(node.xattrs().get(_ACL, b"")[len(_ACL_VERSION) :]))
+    entries = entries or [(tag, 0, 0xFFFFFFFF) for tag in (_OWNER, _GROUP, _OTHERS)]
+    group = _MASK if any(tag == _MASK for tag, _, _ in entries) else _GROUP
+    bits = {_OWNER: mode >> 6 & 7, group: mode >> 3 & 7, _OTHERS: mode & 7}
+    acl = b"".join(_ACL_ENTRY.pack(tag, bits.get(tag, old), who) for tag, old, who in entries)
+    os.setxattr(node.place, _ACL, _ACL_VERSION + acl, follow_symlinks=node.folder is None)
+
+
+def _chmod(node: Node, mode: int, refused: Refused) -> None:
+    try:
+        set_mode(node, mode, refused)
     except OSError as error:
         _tolerate(error, "modes", refused)
+
+
+def _set_xattr(node: Node, name: bytes, value: bytes) -> None:
+    """ext4 and Btrfs say "no space" also of a value that is too large for them."""
+    for last in (False, True):  # the disk may have been full, but only a moment ago
+        try:
+            os.setxattr(node.place, name, value, follow_symlinks=node.folder is None)
+            return
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            disk = os.fstatvfs(node.file if isinstance(node.file, int) else node.folder or 0)
+            if disk.f_bavail * disk.f_frsize < _SOME_ROOM:
+                raise
+            if last:
+                raise OSError(errno.E2BIG, "it is too large for this file system") from None
 
 
 def _set_xattrs(node: Node, wanted: Mapping[bytes, bytes], mode: int, refused: Refused) -> bool:
@@ -88,10 +137,11 @@ def _set_xattrs(node: Node, wanted: Mapping[bytes, bytes], mode: int, refused: R
     differing = [name for name in {*present, *wanted} if present.get(name) != wanted.get(name)]
     if differing and not mode & stat.S_IWUSR and (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
         _chmod(node, stat.S_IMODE(mode) | stat.S_IWUSR, refused)
-    for name in sorted(differing, reverse=True):  # user.* first: an ACL may forbid writing
+    # Removals make room. Then user.* goes first, since an ACL may forbid writing.
+    for name in sorted(differing, key=lambda name: (name not in wanted, name), reverse=True):
         try:
             if name in wanted:
-                os.setxattr(node.place, name, wanted[name], follow_symlinks=follow)
+                _set_xattr(node, name, wanted[name])
             else:
                 os.removexattr(node.place, name, follow_symlinks=follow)
         except OSError as error:

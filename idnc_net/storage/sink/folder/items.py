@@ -50,12 +50,14 @@ class Item:
     size: int | None = 0  # None for a stream
     target: bytes = b""
     device: int = 0
-    allocated: int | None = None
+    allocated: int | None = None  # of a sparse file
     traits: Traits | None = None  # only with --archive
+    holes: bytes | None = None  # where the source has them, as in the annex; None if unknown
     leader: "Item | None" = None  # the earlier name that this one is a hard link to
     old: os.stat_result | None = None  # what has the name now, unless that is to be deleted
     restampable: bool = False  # the old one has no names but those that should be this file's
     kept: bool = False  # the old one has the right content
+    untouched: bool = False  # its change time at the commit was that of the survey
     part: bytes = b""  # its name in staging
     part_status: PartStatus | None = None  # as this receiver last left the part
     volume: Volume = field(init=False)
@@ -123,7 +125,9 @@ def part_name(path: bytes) -> bytes:
     return records.digest(path)[:16].hex().encode()
 
 
-def item_for(entry: Entry | Special, traits: Traits | None = None) -> Item:
+def item_for(
+    entry: Entry | Special, traits: Traits | None = None, holes: bytes | None = None
+) -> Item:
     if isinstance(entry, Special):
         path, mode, mtime_ns, target, device = entry
         kind = stat.S_IFMT(mode)
@@ -131,4 +135,6 @@ def item_for(entry: Entry | Special, traits: Traits | None = None) -> Item:
     kind, path, mode, mtime, size, target, allocated = entry[:7]
     length = None if kind == Kind.STREAM else size
     target = target if kind == Kind.SYMLINK else b""
-    return Item(path, _TYPES[kind], mode, mtime, length, target, 0, allocated, traits)
+    if allocated is None and kind == Kind.FILE and mtime is not None and not entry.image:
+        holes = b""  # a disk or a stream has no holes to tell of, and its zeros need take no room
+    return Item(path, _TYPES[kind], mode, mtime, length, target, 0, allocated, traits, holes)

@@ -5,14 +5,18 @@ import stat
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Self
 
 from idnc_net.errors import TransferError
 from idnc_net.storage.disk import closing
-from idnc_net.storage.sink.folder.attributes import Node
+from idnc_net.storage.sink.folder.attributes import Node, set_mode
 from idnc_net.text import printable, shortened
 
 _STEP = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+# Of the folders on the way down, every so-manyth stays open. So the way back up is short, even in
+# a tree that is deeper than the limit of open files.
+_STRIDE = 32
 
 Listing = list[tuple[bytes, os.stat_result]]  # paths, each with its status
 
@@ -35,7 +39,7 @@ class Output:
         self.read_only = read_only  # for a dry run: not even a mode is lifted
         self.pulse = pulse  # called between any two steps: long work is not a disk that hangs
         self._root = os.open(path, os.O_PATH | os.O_DIRECTORY)
-        self._folder, self._descriptor = b"", self._root  # entries come folder by folder
+        self._way = [(b"", 0, self._root)]  # open folders: each one's path, depth and descriptor
         self.unlocked: dict[bytes, int] = {}  # folders' modes, to be put back
         self.exclusive = threading.RLock()
 
@@ -62,20 +66,23 @@ class Output:
 
     def folder(self, folder: bytes) -> int:
         self.pulse()
-        if folder != self._folder:
-            if not folder.startswith(self._folder + b"/"):
-                self.forget()
-            for step in filter(None, folder[len(self._folder) :].split(b"/")):
-                below = join(self._folder, step), os.open(step, _STEP, dir_fd=self._descriptor)
-                self.forget()
-                self._folder, self._descriptor = below
-        return self._descriptor
+        way = self._way
+        while way[-1][0] != folder:
+            above, depth, descriptor = way[-1]
+            if above and not folder.startswith(above + b"/"):
+                os.close(way.pop()[2])
+                continue
+            name = folder[len(above) + bool(above) :].partition(b"/")[0]
+            below = join(above, name), depth + 1, os.open(name, _STEP, dir_fd=descriptor)
+            while not below[1] % _STRIDE and way[-1][1] % _STRIDE:
+                os.close(way.pop()[2])
+            way.append(below)
+        return way[-1][2]
 
     def forget(self) -> None:
         """Call when a folder was removed or renamed."""
-        descriptor, self._folder, self._descriptor = self._descriptor, b"", self._root
-        if descriptor != self._root:
-            os.close(descriptor)
+        while len(self._way) > 1:
+            os.close(self._way.pop()[2])
 
     def status(self, path: bytes) -> os.stat_result | None:
         try:
@@ -104,6 +111,35 @@ class Output:
     def names(self, folder: bytes) -> set[bytes]:
         with closing(self.open(folder)) as descriptor:
             return set(map(os.fsencode, os.listdir(descriptor)))
+
+    def walk(
+        self, top: bytes, access: int = os.R_OK | os.X_OK
+    ) -> Iterator[tuple[bytes, os.stat_result]]:
+        """Each folder comes before its entries, and is unlocked for that access."""
+        pending = [top]
+        while pending:
+            if status := self.status(path := pending.pop()):
+                yield path, status
+                if stat.S_ISDIR(status.st_mode):
+                    with suppress(FileNotFoundError):
+                        self.unlock(path, access)
+                        pending += (
+                            join(path, name) for name in sorted(self.names(path), reverse=True)
+                        )
+
+    def remove(self, top: bytes) -> None:
+        """With all that is in it, however deep or read-only."""
+        folders = []
+        for path, status in self.walk(top, os.R_OK | os.W_OK | os.X_OK):
+            if stat.S_ISDIR(status.st_mode):
+                folders.append(path)
+            else:
+                folder, name = self.at(path)
+                os.unlink(name, dir_fd=folder)
+        for path in reversed(folders):
+            folder, name = self.at(path)
+            os.rmdir(name, dir_fd=folder)
+            self.unlocked.pop(path, None)
 
     def named(self, path: bytes) -> Node:
         folder, name = self.at(path)
@@ -152,8 +188,13 @@ class Output:
             del self.unlocked[folder]
 
     def _chmod(self, path: bytes, mode: int) -> None:
-        folder, name = self.at(path)
-        os.chmod(name, mode, dir_fd=folder)
+        set_mode(self.named(path), mode)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def close(self) -> None:
         for folder in sorted(self.unlocked, reverse=True):

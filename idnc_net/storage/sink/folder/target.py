@@ -9,12 +9,14 @@ from idnc_net.errors import TransferError
 from idnc_net.events import Notice
 from idnc_net.storage.disk import Descriptors, explained
 from idnc_net.storage.sink.folder.committing.commit import Commit
+from idnc_net.storage.sink.folder.committing.switch import Switch
 from idnc_net.storage.sink.folder.guards.turn import Turn
 from idnc_net.storage.sink.folder.items import Item
 from idnc_net.storage.sink.folder.part_files import PartFiles, open_part
 from idnc_net.storage.sink.folder.planning.actions import find_deletions, list_actions
 from idnc_net.storage.sink.folder.planning.plan import Plan
 from idnc_net.storage.sink.folder.planning.surplus import Surplus
+from idnc_net.storage.sink.folder.planning.switching import check_switch
 from idnc_net.storage.sink.folder.volume import PartStatus
 from idnc_net.storage.sink.staging import Keep, Staging
 from idnc_net.storage.sink.targets import Target
@@ -37,6 +39,7 @@ class FolderTarget(Target):
         self.staging, self._turn = staging, turn
         self.notices = plan.notices
         self._plan, self._output, self._surplus = plan, plan.output, surplus
+        self._touched: set[Item] = set()  # kept files whose change time the commit has moved
         self._parts = PartFiles(plan)
         self._descriptors = Descriptors(self._parts.open, self._parts.close)
         try:
@@ -44,7 +47,15 @@ class FolderTarget(Target):
             self._files = {numbers[item.path]: item for item in plan.items if item.has_content}
             self.files = list(self._files)
             self._parts.adopt(self._files)
-            find_deletions(plan, surplus)
+            own = {item.part for item in plan.items}
+            self.reuse_parts = [
+                os.path.join(volume.staging.path, name)
+                for volume in plan.volumes
+                for name in sorted(volume.staged - own)
+            ]
+            deletions = find_deletions(plan, surplus)
+            if plan.policy.atomic:
+                check_switch(plan, deletions)
             self._check(lambda item: not item.stays and not (item.leader or item).may_stay)
         except BaseException:
             self.close(Keep.EVERYTHING)
@@ -120,16 +131,32 @@ class FolderTarget(Target):
                 self.staging.confirm()
                 plan.refresh()
                 actions = list_actions(plan, self._surplus)
-            commit = Commit(plan, actions)
+            commit = (Switch if plan.policy.atomic else Commit)(plan, actions)
             commit.run()
             self._close_mounts(Keep.NOTHING)
         self.changed = commit.changed
+        self._touched = set(plan.items if plan.policy.atomic and self.changed else actions.restamp)
         self.notices += plan.policy.losses(plan.losses)
         if deleted := len(actions.delete):
             count = f"{deleted:,} {'entry' if deleted == 1 else 'entries'}"
             self.notices.append(Notice("deleted", f"deleted {count} that the sender lacks"))
         tops = (item.path for item in plan.items if b"/" not in item.path)
         return tuple(os.fsdecode(self._output.absolute(top)) for top in tops)
+
+    def committed(self) -> list[tuple[int, os.stat_result]]:
+        found = []
+        for file, item in self._files.items():
+            if not item.volume.native or (item.kept and not item.untouched):
+                continue
+            now, part = item.old, item.part_status
+            inode = now.st_ino if now and item.kept else part and part.inode
+            if item in self._touched or not item.kept:
+                with suppress(OSError), self._output.exclusive:
+                    now = self._output.status(item.path)
+            expected = inode, item.size, item.mtime_ns
+            if now and (now.st_ino, now.st_size, now.st_mtime_ns) == expected:
+                found.append((file, now))
+        return found
 
     def _close_mounts(self, keep: Keep) -> None:
         for volume in self._plan.volumes[1:]:

@@ -1,4 +1,4 @@
-"""One file system in the output. No rename leaves it, so it has its own staging."""
+"""A file system or project quota in the output. No rename enters it, so it has its own staging."""
 
 import itertools
 import os
@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from idnc_net.errors import TransferError
 from idnc_net.storage import filesystems
-from idnc_net.storage.disk import explained
+from idnc_net.storage.disk import closing, explained
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder.attributes import Node
 from idnc_net.storage.sink.folder.output import Output, join
@@ -39,6 +39,7 @@ class Volume:
         self.kind = filesystems.describe_path(output.absolute(root))
         self.native, self.shared = self.kind.native, self.kind.shared
         self._found = output.status(root)  # before staging was made in it
+        self.project = self.project_at(root)
         with suppress(OSError):
             if root and not output.read_only and output.status(join(root, STAGING_NAME)):
                 self.opened = self._open_staging()
@@ -57,6 +58,12 @@ class Volume:
             with explained(f"write to {self._output.shown(self.root)}"):
                 self.opened = self._open_staging()
         return self.opened
+
+    def project_at(self, folder: bytes) -> int:
+        if self.kind.has_projects:
+            with suppress(PermissionError), closing(self._output.open(folder)) as descriptor:
+                return filesystems.project_of(descriptor)
+        return 0
 
     def confirm_mounted(self) -> None:
         before, now = self._found, self._output.status(self.root)

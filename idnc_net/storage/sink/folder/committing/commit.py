@@ -1,12 +1,10 @@
 """Gives verified parts their real names. If a step fails, those before it are undone."""
 
 import atexit
-import errno
 import os
 import stat
 import time
 import unicodedata
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -16,11 +14,12 @@ from idnc_net.storage.disk import closing, sync_filesystem
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import REFUSALS, Attributes
 from idnc_net.storage.sink.folder.committing.listing import confirm_names
+from idnc_net.storage.sink.folder.committing.moves import Moves, Undo
 from idnc_net.storage.sink.folder.committing.parts import Finisher
 from idnc_net.storage.sink.folder.items import Item
+from idnc_net.storage.sink.folder.output import parent_of
 from idnc_net.storage.sink.folder.planning.actions import Actions
 from idnc_net.storage.sink.folder.planning.plan import Plan
-from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.text import printable, shortened
 
 # Beyond this many entries, one sync of the file system is quicker than one for each.
@@ -48,11 +47,10 @@ class Commit:
         self.changed = False
         self._plan, self._output, self._actions = plan, plan.output, actions
         self._few = len(plan.items) + len(actions.delete) <= _SYNC_EACH
+        self._syncs_whole = all(volume.kind.syncs_whole for volume in plan.volumes)
         self._verb, self._path = "write", b""  # the step under way
-        # An item that was placed, or a path and what undoes the step on it.
-        self._undo: list[Item | tuple[bytes, Callable[[], object]]] = []
-        self._backups: dict[bytes, bytes] = {}  # old files' second names, in staging
-        self._aside: list[tuple[Volume, bytes]] = []  # old files that were moved there
+        self._undo: Undo = []
+        self._moves = Moves(self._output, self._undo)
         self._touched: set[bytes] = set()  # folders whose entries changed
         self._made: set[bytes] = set()  # folders that hold nothing but what this commit put there
 
@@ -65,42 +63,55 @@ class Commit:
                 problem = f"cannot {self._verb} {self._output.shown(self._path)}: {describe(error)}"
             raise TransferError(problem + self._roll_back()) from error
         finally:
-            _running.discard(self)
             self._undo.clear()  # its steps refer to this object
+            self._tidy()
+            _running.discard(self)
+
+    def _tidy(self) -> None:
+        self._moves.close()
 
     def _steps(self) -> None:
-        folders = [item for item in self._plan.items if item.type == stat.S_IFDIR]
-        delete, make, place, restamp = self._actions
-        finisher = Finisher(self._plan, self._refused, sync=self._few)
-        for item in place:
-            self._path = item.path
-            self._output.pulse()
-            finisher.finish(item)
-        if place and not self._few:
+        self._finish_parts()
+        if self._actions.place and not self._few:
             self._sync_volumes()
         _running.add(self)
+        self._change_names()
+        self._restamp_folders([item for item in self._plan.items if item.is_folder])
+        self._sync_names()
+        self._output.confirm_place()
+        self._moves.drop_old_files()
+
+    def _finish_parts(self) -> None:
+        finisher = Finisher(self._plan, self._refused, sync=self._few or not self._syncs_whole)
+        for item in self._actions.place:
+            self._verb, self._path = "write", item.path
+            self._output.pulse()
+            finisher.finish(item)
+
+    def _change_names(self) -> None:
+        delete, make, place, restamp = self._actions
         self._respell()
         for path, status in delete:
             self._delete(path, status)
         for item in make:
             self._make_folder(item)
         for item in place:
-            self._place(item)
+            self._writing("replace" if item.old else "create", item.path)
+            known_free = parent_of(item.path) in self._made and not item.volume.shared
+            self._moves.place(item, may_exist=not known_free)
         self.changed |= bool(self._undo)
         self._verb, self._path = "list", b""
         confirm_names(self._plan, self._touched)
         for item in restamp:
             if not item.is_folder:
                 self._restamp(item)
+
+    def _restamp_folders(self, folders: list[Item]) -> None:
         unsent = self._output.unlocked.keys() - {item.path for item in folders}
         for folder in sorted(unsent, reverse=True):
             self._relock(folder)
         for item in reversed(folders):
             self._restamp(item)
-        self._sync_names()
-        self._output.confirm_place()
-        _running.discard(self)
-        self._drop_old_files()
 
     def _refused(self, kind: str, error: OSError) -> None:
         self._plan.lose(kind, self._path, error)
@@ -128,28 +139,10 @@ class Commit:
                 message = f"{names}: they are one name on this file system"
                 self._plan.notices.append(Notice("same_name", message))
 
-    def _move_in(self, volume: Volume, name: bytes, path: bytes) -> None:
-        folder, real = self._output.at(path)
-        os.rename(name, real, src_dir_fd=volume.staging.descriptor, dst_dir_fd=folder)
-
-    def _move_out(self, volume: Volume, name: bytes, path: bytes) -> None:
-        staging = volume.staging.descriptor
-        folder, real = self._output.at(path)
-        os.rename(real, name, src_dir_fd=folder, dst_dir_fd=staging)
-
-    def _set_aside(self, volume: Volume, path: bytes) -> None:
-        status = self._output.status(path)
-        if status and stat.S_ISDIR(status.st_mode):
-            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-        with suppress(FileNotFoundError):
-            self._move_out(volume, backup := volume.scratch_name(), path)
-            self._undo.append((path, partial(self._move_in, volume, backup, path)))
-            self._aside.append((volume, backup))
-
     def _delete(self, path: bytes, status: os.stat_result) -> None:
         self._writing("delete", path)
         if not stat.S_ISDIR(status.st_mode):
-            self._set_aside(self._plan.volume_of(path), path)
+            self._moves.delete(self._plan.volume_of(path), path)
             return
         with suppress(FileNotFoundError):
             status = self._plan.folders[path]
@@ -174,50 +167,6 @@ class Commit:
             os.mkdir(name, 0o700, dir_fd=folder)
             self._made.add(item.path)
             self._undo.append((item.path, partial(self._remove_folder, item.path)))
-
-    def _place(self, item: Item) -> None:
-        path, volume = item.path, item.volume
-        above, _, name = path.rpartition(b"/")
-        if above not in self._touched:
-            self._writing("create", path)
-        self._verb, self._path = "replace" if item.old else "create", path
-        folder = self._output.folder(above)
-        staging = volume.staging.descriptor
-        # A second name keeps the old file, so that the first is never missing. That file may
-        # also be one that another receiver has just called verified.
-        if volume.shared or above not in self._made:
-            backup = volume.scratch_name()
-            try:
-                os.link(name, backup, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
-                self._backups[path] = backup
-            except FileNotFoundError:
-                pass
-            except OSError:  # file systems without hard links refuse in all sorts of ways
-                self._set_aside(volume, path)
-        try:
-            os.rename(item.part, name, src_dir_fd=staging, dst_dir_fd=folder)
-        except PermissionError:  # another receiver may have just made the folder read-only
-            self._output.unlock(above)
-            self._move_in(volume, item.part, path)
-        self._undo.append(item)
-
-    def _take_back(self, item: Item) -> None:
-        """The new file becomes a part again, so that the next attempt need not fetch it."""
-        volume, backup = item.volume, self._backups.get(item.path)
-        now, ours = self._output.status(item.path), item.part_status
-        if now and ours and (volume.shared or volume.native) and now.st_ino != ours.inode:
-            raise TransferError("another receiver has put its copy there")
-        if backup is None:
-            self._move_out(volume, item.part, item.path)
-            return
-        with suppress(OSError):
-            (folder, name), staging = self._output.at(item.path), volume.staging.descriptor
-            os.link(name, item.part, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
-        try:
-            self._move_in(volume, backup, item.path)
-        except OSError:
-            os.unlink(item.part, dir_fd=volume.staging.descriptor)  # no part may have a real name
-            raise
 
     def _relock(self, folder: bytes) -> None:
         self._verb, self._path = "set the mode of", folder
@@ -248,7 +197,7 @@ class Commit:
                         after = after._replace(mtime_ns=before.mtime_ns)
                     self.changed = after != before
             if self._few and item.is_folder and isinstance(node.file, int):
-                _sync_folder(node.file)
+                sync_folder(node.file)
 
     def _restore(self, path: bytes, before: Attributes) -> None:
         if status := self._output.status(path):
@@ -265,25 +214,23 @@ class Commit:
     def _sync_names(self) -> None:
         if not self._few or self._actions.delete:
             self._sync_volumes()
-            return
-        self._verb, self._path = "write to", b""
-        with suppress(PermissionError), closing(self._output.open(b"")) as folder:
-            _sync_folder(folder)
-
-    def _drop_old_files(self) -> None:
-        """Here and not when staging closes, since freeing a large file takes long."""
-        linked = [(self._plan.volume_of(path), name) for path, name in self._backups.items()]
-        with suppress(OSError):
-            for volume, name in linked + self._aside:
-                self._output.pulse()
-                os.unlink(name, dir_fd=volume.staging.descriptor)
+        folders = set() if self._syncs_whole else self._touched
+        for folder in sorted(folders | {b""} if self._few else folders):
+            self._verb, self._path = "write to", folder
+            # It may be locked or deleted by now, or have given way to a file.
+            with suppress(PermissionError, FileNotFoundError, NotADirectoryError):
+                if stat.S_ISDIR(self._output.named(folder).status().st_mode):
+                    with closing(self._output.open(folder)) as descriptor:
+                        sync_folder(descriptor)
 
     def _roll_back(self) -> str:
         """Undo all that can be undone, and return the end of the message."""
         failed: dict[bytes, None] = {}
         for step in reversed(self._undo):
             path, undo = (
-                (step.path, partial(self._take_back, step)) if isinstance(step, Item) else step
+                (step.path, partial(self._moves.take_back, step))
+                if isinstance(step, Item)
+                else step
             )
             try:
                 undo()
@@ -294,9 +241,7 @@ class Commit:
                 self._restore(folder, Attributes(None, self._plan.folders[folder].st_mtime_ns))
             except OSError:
                 failed[folder] = None
-        for path in self._backups.keys() - failed.keys():
-            with suppress(OSError):
-                os.unlink(self._backups[path], dir_fd=self._plan.volume_of(path).staging.descriptor)
+        self._moves.drop_old_files(failed)
         if not failed:
             return "; the old state was put back" if self._undo else "; nothing was changed"
         names = [shortened(printable(path)) for path in failed]
@@ -306,7 +251,7 @@ class Commit:
         return f"; the old state was put back, except for {', '.join(names[:_NAMES_SHOWN])}{more}"
 
 
-def _sync_folder(descriptor: int) -> None:
+def sync_folder(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:

@@ -5,7 +5,7 @@ import stat
 from contextlib import suppress
 
 from idnc_net.storage.disk import closing
-from idnc_net.storage.sink.folder import attributes
+from idnc_net.storage.sink.folder import attributes, holes
 from idnc_net.storage.sink.folder.attributes import Attributes, Node, Refused
 from idnc_net.storage.sink.folder.items import Item, inheritable
 from idnc_net.storage.sink.folder.output import parent_of
@@ -50,13 +50,17 @@ class Finisher:
             raise lost_part(self._plan, item)
         if stat.S_IFMT(status.st_mode) != item.type:
             raise lost_part(self._plan, item)
-        if self._sync and item.type == stat.S_IFREG:
-            if not status.st_mode & stat.S_IWUSR:  # from an interrupted commit
-                os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
-                status = volume.node(item.part).status()
-            with closing(staging.open(item.part, os.O_WRONLY)) as descriptor:
-                self._stamp_part(item, Node(descriptor), status)
-                os.fsync(descriptor)
+        sparse = item.type == stat.S_IFREG and holes.may_lack_blocks(item, status)
+        if sparse or (self._sync and item.type == stat.S_IFREG):
+            if status.st_mode & 0o600 != 0o600:  # from an interrupted commit
+                with suppress(PermissionError):
+                    os.chmod(item.part, 0o600, dir_fd=staging.descriptor)
+            with closing(staging.open(item.part, os.O_RDWR)) as descriptor:
+                if sparse:
+                    holes.allocate(item, descriptor, status.st_size, self._output.pulse)
+                self._stamp_part(item, Node(descriptor), os.fstat(descriptor))
+                if self._sync:
+                    os.fsync(descriptor)
         elif item.traits or self._groups or not self._is_ready(item, status):
             self._stamp_part(item, volume.node(item.part), status)
 

@@ -1,5 +1,6 @@
 """What is left to do once the content has been compared. A dry run counts it, a commit does it."""
 
+import logging
 import stat
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from idnc_net.storage.sink.folder.items import Item
 from idnc_net.storage.sink.folder.output import Listing
 from idnc_net.storage.sink.folder.planning.plan import Plan
 from idnc_net.storage.sink.folder.planning.surplus import Surplus
+
+_log = logging.getLogger(__name__)
 
 
 class Actions(NamedTuple):
@@ -24,6 +27,8 @@ def list_actions(plan: Plan, surplus: Surplus | None) -> Actions:
             (actions.make if item.is_folder else actions.place).append(item)
         elif not item.leader and not plan.is_stamped(item, item.old):
             actions.restamp.append(item)
+    counts = len(actions.delete), len(actions.make), len(actions.place), len(actions.restamp)
+    _log.debug("%d entries to delete, %d to make, %d to place, %d to restamp", *counts)
     return actions
 
 

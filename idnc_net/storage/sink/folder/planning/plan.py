@@ -17,6 +17,7 @@ from idnc_net.storage import filesystems
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder import attributes
 from idnc_net.storage.sink.folder.attributes import SETS_ID, Attributes
+from idnc_net.storage.sink.folder.holes import was_made_sparse
 from idnc_net.storage.sink.folder.items import Item, Policy, part_name
 from idnc_net.storage.sink.folder.output import Output, join, parent_of
 from idnc_net.storage.sink.folder.planning.access import Access
@@ -98,6 +99,8 @@ class Plan:
                 if item.size:
                     raise self.changed_here(item.path)
                 item.kept = False
+            elif item.kept and item.old and before:
+                item.untouched = item.old.st_ctime_ns == before.st_ctime_ns
         for volume in self.volumes[1:]:
             volume.confirm_mounted()
 
@@ -110,7 +113,7 @@ class Plan:
             stat.S_ISDIR(status.st_mode) and status.st_dev != self.folders[parent_of(path)].st_dev
         )
 
-    def enter(self, path: bytes, status: os.stat_result) -> None:
+    def enter(self, path: bytes, status: os.stat_result, *, sent: bool = True) -> None:
         """Note a folder that exists."""
         if path in self.folders:
             return
@@ -118,7 +121,7 @@ class Plan:
             self.output.unlock(path, os.R_OK | os.X_OK)
         if path not in self._volume_in:
             volume = self.volume_of(path)
-            if self.is_mount(path, status):
+            if self.is_mount(path, status) or (sent and volume.project_at(path) != volume.project):
                 self.volumes.append(volume := Volume(self.output, path, self._key, None))
             self._volume_in[path] = volume
         self.folders[path] = status
@@ -243,6 +246,8 @@ class Plan:
                 item.restampable = self.is_stamped(item, old)
                 if item.restampable and item.traits:  # the sender has its other names apart
                     claimed.add((old.st_dev, old.st_ino))
+            if self.policy.archive and was_made_sparse(item, old):
+                item.restampable = False
             item.kept = item.size == 0 and item.restampable and self._same_special(item)
 
     def is_stamped(self, item: Item, old: os.stat_result) -> bool:

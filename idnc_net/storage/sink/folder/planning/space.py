@@ -1,4 +1,4 @@
-"""Whether new files fit in a volume."""
+"""Whether new files fit in a volume. It refuses only what surely cannot fit."""
 
 import os
 import stat
@@ -13,8 +13,8 @@ from idnc_net.storage.sink.folder.items import Item
 from idnc_net.storage.sink.folder.volume import Volume
 from idnc_net.text.units import format_size
 
-# A share gives the size of its requests, often 1 MiB, as that of its blocks.
-_SHARE_BLOCK = 4096
+# The block size that is reported may be that of requests or records: 1 MiB on NFS, 128 KiB on ZFS.
+_LARGEST_BLOCK = 4096
 # More than any cluster that could hide a hole.
 _HOLE_BYTES = 1 << 20
 
@@ -26,20 +26,20 @@ def check_space(
     disk = os.fstatvfs(volume.staging.descriptor)
     if not disk.f_blocks:  # some file systems report no size at all
         return []
-    unit = disk.f_frsize or disk.f_bsize or _SHARE_BLOCK
+    unit = disk.f_frsize or disk.f_bsize or _LARGEST_BLOCK
     # A server does not let its clients' root into the reserve.
     free = (disk.f_bavail if os.geteuid() or volume.shared else disk.f_bfree) * unit
-    needed = _needed(volume, items, min(unit, _SHARE_BLOCK) if volume.shared else unit)
+    needed = _needed(volume, items, min(unit, _LARGEST_BLOCK) if volume.kind.whole_blocks else 1)
     notices = []
     if needed > free:
         freed, in_use = _reclaim(volume, needed - free, volume.staged - awaited)
-        if needed > free + freed:
+        if needed > free + freed and not volume.kind.compresses:
             problem = f"{format_size(needed)} needed, {format_size(free + freed)} free"
             if in_use:
                 problem += f"; {STAGING_NAME.decode()} holds {format_size(in_use)} more"
             raise TransferError(f"not enough space in {where}: {problem}")
         message = f"removed {format_size(freed)} of unused partial data to make room in {where}"
-        notices.append(Notice("partial_data_removed", message))
+        notices += [Notice("partial_data_removed", message)] if freed else []
     files = sum(not item.leader and not item.part_status for item in items)
     if volume.native and disk.f_files and files > disk.f_ffree:
         problem = f"{files:,} needed, {disk.f_ffree:,} free"

@@ -42,7 +42,7 @@ class Surplus:
                     not sent and self._is_spared(plan, path, status)
                 )
                 if stat.S_ISDIR(status.st_mode) and not spared:
-                    plan.enter(path, status)
+                    plan.enter(path, status, sent=False)
                     pending.append((path, chosen))
                 if not sent and not spared and (chosen or path in plan.clashes):
                     surplus.append((path, status))
