@@ -84,7 +84,10 @@ class AckWriter:
             changed=status.changed if follower.completed else None,
             superseded=follower.superseded,
         )
+        if follower.running:
+            ack.checked_bytes = status.checking[1]
         if done:
+            ack.written_only = not status.verified
             ack.would_delete, ack.would_change = status.would_delete, status.would_change
         if hello:
             ack.name, ack.place = hello.name, hello.place

@@ -73,7 +73,7 @@ class Follower:
         self._emit = emit
         self._closed: Store | None = None  # until it has been released
         self.announced = False  # by a Started event
-        self._progress = now, 0
+        self._progress, self._checking = (now, 0), self.status.checking
 
     def __str__(self) -> str:
         return f"{self.offer.name!r} ({self.transfer.hex()})"
@@ -198,6 +198,7 @@ class Follower:
                     signer=status.signer,
                     repair_wait=tally.repair_wait,
                     version=status.version,
+                    written_only=not status.verified,
                 )
             )
 
@@ -206,10 +207,13 @@ class Follower:
         total = None if self.offer.end is None else self.status.total_bytes
         done = self.status.done_bytes + tally.waiting_bytes
         done = done if total is None else min(done, total)
-        if now - shown_at >= _PROGRESS_PERIOD and done > shown_bytes:
-            self._progress = now, done
+        checking, done = self.status.checking, max(done, shown_bytes)
+        if now - shown_at >= _PROGRESS_PERIOD and (
+            done > shown_bytes or checking != self._checking
+        ):
+            self._progress, self._checking = (now, done), checking
             rate = (done - shown_bytes) * 8 / (now - shown_at)
-            self._emit(Progress(self.transfer.hex(), done, total, rate))
+            self._emit(Progress(self.transfer.hex(), done, total, rate, 0, 0, (), *checking))
 
     def handle_error(self, error: TransferError) -> None:
         """For what its store has raised."""
