@@ -73,7 +73,12 @@ def forecast_lines(receivers: Iterable[ReceiverStatus], room: int) -> Iterator[s
             return f"no forecast: {receiver.reason}"
         if not receiver.wanted:
             return "would take nothing of it"
-        return f"would get {format_size(receiver.needed_bytes)}"
+        text = f"would get {format_size(receiver.needed_bytes)}"
+        if count := receiver.would_delete:
+            text += f", delete {count:,} {'entry' if count == 1 else 'entries'}"
+        if count := receiver.would_change:
+            text += f", change {count:,} {'entry' if count == 1 else 'entries'} without data"
+        return text
 
     for text, group in _grouped(receivers, forecast):
         yield _about(group, f": {text}", f": {text}", room)
