@@ -44,8 +44,12 @@ def failure_lines(receivers: Iterable[ReceiverStatus], room: int) -> Iterator[st
 
 def hook_lines(receivers: Iterable[ReceiverStatus], room: int) -> Iterator[str]:
     for failure, group in _grouped(receivers, lambda each: each.hook_failure):
-        text = f": verified, but the hook failed: {failure}"
+        text = f": {_done(group)}, but the hook failed: {failure}"
         yield _about(group, text, text, room)
+
+
+def _done(receivers: Iterable[ReceiverStatus]) -> str:
+    return "written" if any(each.written_only for each in receivers) else "verified"
 
 
 def outcome(receiver: ReceiverStatus) -> str:
@@ -54,7 +58,8 @@ def outcome(receiver: ReceiverStatus) -> str:
         return "wanted nothing"
     if receiver.changed is False:
         return "up to date"
-    verified = "verified by unicast" if receiver.unicast else "verified"
+    verified = _done([receiver]) + (" by unicast" if receiver.unicast else "")
+    verified += ", not read back" if receiver.written_only else ""
     return f"{verified} (served last)" if receiver.straggler else verified
 
 
@@ -112,7 +117,9 @@ def total_lines(summary: Summary) -> Iterator[str]:
         if _was_up_to_date(summary):
             yield f"{count} up to date; verified {size} in {took}"
         else:
-            yield f"{count} verified {size} in {took}"
+            unread = sum(each.written_only for each in summary.receivers)
+            done = f"wrote {size} in {took}; {unread:,} did not read it back"
+            yield f"{count} {done}" if unread else f"{count} verified {size} in {took}"
             yield from _cost_lines(summary)
 
 

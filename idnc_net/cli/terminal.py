@@ -108,8 +108,8 @@ class LiveTerminal(Lines):
                 self._status = None
                 self._tasks[session] = self._bars.add_task(printable(name), total=size, rate="")
             case events.Progress(session, done, total, rate) if session in self._tasks:
-                task = self._tasks[session]
-                self._bars.update(task, completed=done, total=total, rate=format_rate(rate))
+                task, pace = self._tasks[session], wording.checking(event) or format_rate(rate)
+                self._bars.update(task, completed=done, total=total, rate=pace)
             case (
                 events.Completed(session)
                 | events.Failed(session)
@@ -141,7 +141,7 @@ class LiveTerminal(Lines):
             parts.append(_one_line(f"{count} joined{done}: {names}"))
         if isinstance(status, events.Progress) and status.slowest:
             rows = [
-                (each, _share(each), "served last" if each.straggler else "")
+                (each, _share(each), "served last" if each.straggler else wording.checking(each))
                 for each in status.slowest
             ]
             parts.append(self._table(("slowest", "has", ""), rows))

@@ -92,7 +92,10 @@ def _completed(event: events.Completed) -> str:
     state = fetched if event.changed else "up to date"
     signed = f", signed by {event.signer}" if event.signer else ""
     seconds = format_duration(event.seconds)
-    return f"verified {paths}: {format_size(event.size)} ({state}) in {seconds}{signed}"
+    done, state = (
+        ("written", f"{state}, not read back") if event.written_only else ("verified", state)
+    )
+    return f"{done} {paths}: {format_size(event.size)} ({state}) in {seconds}{signed}"
 
 
 def scanning_line(scanning: events.Scanning) -> str:
@@ -117,4 +120,12 @@ def progress_line(progress: events.Progress) -> str:
         amount = f"{progress.done_bytes / progress.total_bytes:.0%} of "
         amount += format_size(progress.total_bytes)
     group = f", {progress.verified} of {progress.receivers} done" if progress.receivers else ""
-    return f"{amount} at {format_rate(progress.rate)}{group}"
+    lead = f"{checking(progress)}; " if progress.checking else ""
+    return f"{lead}{amount} at {format_rate(progress.rate)}{group}"
+
+
+def checking(state: events.Progress | events.ReceiverStatus) -> str:
+    """Such as "comparing 40%", or nothing."""
+    if not (state.checking and state.total_bytes):
+        return ""
+    return f"{state.checking} {min(1, state.checked_bytes / state.total_bytes):.0%}"
