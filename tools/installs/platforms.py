@@ -38,6 +38,7 @@ _STRICT = {"IDNC_REQUIRE_KERNELS": "1"}
 
 
 def _build_and_test(python: Path, clone: Path, env: dict[str, str], *tests: str) -> str:
+    env = {**env, "PYTHONPATH": str(clone)}  # for the commands that the tests start
     run(python, "setup.py", "--quiet", "build_ext", "--inplace", cwd=clone, env={**env, **_STRICT})
     version = run(python, "-m", "idnc_net.cli.send", "--version", cwd=clone, env=env)
     if "not compiled" in version:
