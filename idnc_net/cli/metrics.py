@@ -13,13 +13,12 @@ from idnc_net.errors import UsageError, describe
 NOTICE_CODES = """
     archive_untrusted busy config delete_untrusted deleted disk_stalled dry_run enter feed_full
     feedback_blocked hook_failed hook_memory hook_owed hook_running hosts interrupted
-    latency_too_short link_full
-    moved mtu no_answer no_data no_mirror no_receivers no_sender not_an_image not_compiled not_kept
-    not_listening not_put_back nothing_wanted old_receivers old_table one_way other_feed
-    packed_image partial_data_removed rate_too_low same_name send_error sender_unknown sent_whole
-    silent skipped slow_reader slow_watch socket_drops source_mounted status straggler superseded
-    trace_incomplete try_rnc two_way unicast_asked unicast_full unlisted unpacking unsettled
-    watch_error wrong_key wrong_version
+    latency_too_short link_full moved mtu no_answer no_data no_mirror no_receivers no_sender
+    not_an_image not_compiled not_kept not_listening not_put_back nothing_wanted old_receivers
+    old_table one_way other_feed own_source packed_image partial_data_removed rate_too_low same_name
+    send_error sender_unknown sent_whole silent skipped slow_reader slow_watch socket_drops
+    source_mounted status straggler superseded trace_incomplete try_rnc two_way unicast_asked
+    unicast_full unlisted unpacking unsettled watch_error wrong_key wrong_version zstd_differs
 """.split()  # noqa: SIM905
 # Progress comes several times a second while data flows. After this long without, nothing does.
 _RATE_LASTS = 2.0
