@@ -60,7 +60,7 @@ class Lines:
                 self._show_summary(event)
             case events.Started() | events.Finished() if self._dry_run:
                 pass
-            case events.Finished(receiver) if self._moved_on(receiver):
+            case events.Finished(receiver) if self._standing and self._is_routine(receiver):
                 pass
             case events.Finished(receiver) if self._verbosity == VERBOSE:
                 self._show_each([receiver])
@@ -80,9 +80,10 @@ class Lines:
     def _room(self) -> int:
         return _LOG_WIDTH
 
-    def _moved_on(self, receiver: events.ReceiverStatus) -> bool:
-        """To a daemon's next version, which is no failure."""
-        return self._standing and receiver.superseded
+    def _is_routine(self, receiver: events.ReceiverStatus) -> bool:
+        """It has moved on to a daemon's next version, or has only compared this one again."""
+        again = (receiver.name, receiver.address) in self._told
+        return receiver.superseded or (again and receiver.changed is False)
 
     def _write(self, text: str, alarming: bool) -> None:
         sys.stderr.write(f"{self._program}: {text}\n")
