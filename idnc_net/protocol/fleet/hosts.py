@@ -37,10 +37,13 @@ class Host:
 
     def catch_up(self) -> None:
         peer = self.peer
-        if peer.verified:
-            self.has, self.overtaken, self.hook_failure = self.taking, 0, peer.hook_failure
+        if not peer.verified:
+            return
+        if peer.has_hook or not self.taking.same_as(self.has):  # a mere recheck runs no hook
             ended = "failed" if peer.hook_failure else "ok"
             self.hook = "running" if peer.hook_running else ended if peer.has_hook else None
+            self.hook_failure = peer.hook_failure
+        self.has, self.overtaken = self.taking, 0
 
     def _state(self, newest: Version, now: float) -> str:
         peer = self.peer

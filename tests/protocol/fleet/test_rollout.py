@@ -136,6 +136,23 @@ def test_a_missing_host_is_named_for_as_long_as_it_is_missing(tmp_path):
     assert [host.state for host in site.fleet.hosts if host.address == "moved"] == ["current"]
 
 
+def test_a_hooks_result_outlasts_a_comparison_that_runs_no_hook(tmp_path):
+    site = Site(tmp_path)
+    host = site.boot("a", hooked=True)
+    site.publish()
+    site.wait(1)
+    assert site.fleet.hosts[0].hook == "running"
+    host.machine.report_hook(site.machine.id, "")
+    site.wait(1)
+    site.shut_down(host)
+    site.boot("a")
+    site.wait(2)
+    assert (len(site.history("a")), site.fleet.hosts[0].hook) == (2, "ok")
+    site.publish()
+    site.wait(1)
+    assert site.fleet.hosts[0].hook is None
+
+
 def test_canaries_go_first(tmp_path):
     site = with_healthy_hosts(tmp_path, hosts=("a",))
     site.publish()
