@@ -45,6 +45,7 @@ class Comparisons:
         self._began = self._reviewed = inf
         self._worked = self._waited = 0.0  # seconds, of the quickest receiver
         self._working = self._waiting = False
+        self._first_needs = -1, inf  # a count of chunks, and when someone had compared them all
 
     def _bytes(self, chunks: Numbers) -> int:
         return int(self._catalog.lengths[chunks[self._catalog.has_data(chunks)]].sum())
@@ -66,6 +67,17 @@ class Comparisons:
             self.streaming = True
         return False
 
+    def _awaits_needs(self, lists: Sequence[Needs], demand: Demand, now: float) -> bool:
+        """Who answers first would decide which chunks share a frame."""
+        count = self._catalog.count
+        behind = [each.compared is not None and each.compared < count for each in lists]
+        if all(behind) and NEEDS_ALL not in demand.needs:
+            return False
+        if self._first_needs[0] != count:
+            self._first_needs = count, now
+        missing = any(behind) or b"" in demand.needs
+        return missing and now - self._first_needs[1] < demand.patience.all_needs
+
     def packable(self, lists: Sequence[Needs], demand: Demand, now: float) -> float:
         """Chunks below this one may be packed."""
         patience, needs_all = demand.patience, NEEDS_ALL in demand.needs
@@ -73,6 +85,8 @@ class Comparisons:
         self._reviewed = now
         self._worked += passed * self._working
         self._waited += passed * self._waiting
+        if patience.all_needs and self._awaits_needs(lists, demand, now):
+            return 0
         unfinished = [_compared(each) for each in lists if each.surveying]
         if b"" in demand.needs and not needs_all:  # it has yet to read the manifest
             unfinished.append(0)
