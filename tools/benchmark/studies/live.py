@@ -38,7 +38,7 @@ _HEAD, _TIMESPEC = struct.Struct("Iq"), struct.Struct("ll")
 _FILLER = Random(0).randbytes(_SIZE - _HEAD.size)
 _WARM_UP = (1 << 32) - 1  # the number of each datagram that is not measured
 _PATIENCE = 60
-# Seconds of feed before measuring starts. RIST repairs nothing at first.
+# Seconds of feed before measuring starts, for each program to learn its round trips.
 _SETTLING = 3
 # Outlasts every latency here.
 _DRAIN = 0.4
