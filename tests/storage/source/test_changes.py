@@ -10,6 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from idnc_net.errors import SourceChanged, TransferError
+from idnc_net.events import Completed
 from idnc_net.protocol.contracts.source import NEEDS_ALL, Demand
 from idnc_net.sim.memory import Inline
 from idnc_net.storage import writers
@@ -20,7 +21,7 @@ from idnc_net.storage.source.watched.copies import add_copies
 from tests.storage.delivery import as_nobody
 from tests.storage.source.helpers import Disk, source_on, write
 from tests.storage.transfers import receiver, text
-from tests.virtual import World, random_bytes
+from tests.virtual import World, of_kind, random_bytes
 
 # More than either format lists in its first job.
 OLD, NEW = random_bytes(26_000_000), random_bytes(26_000_000, 1)
@@ -239,3 +240,12 @@ def test_a_version_s_id_is_equal_for_equal_content_only(tmp_path):
         change(write(tmp_path / "other", files))
         ids.add(version(tmp_path / "other"))
     assert len(ids) == 1 + len(changes)
+
+
+@pytest.mark.parametrize("size", [0, 100_000])
+def test_both_sides_give_a_version_the_same_id(tmp_path, size):
+    folder, world = write(tmp_path / "d", {"a": text(size), "b": OLD[:size]}), World()
+    hosts = [receiver(world, tmp_path / "all"), receiver(world, tmp_path / "one", only=["a"])]
+    version = world.send(source_on(Inline(), folder)).version
+    assert len(version) == 32
+    assert [of_kind(host.events, Completed)[0].version for host in hosts] == [version] * 2
