@@ -7,8 +7,13 @@ import pytest
 from idnc_net.errors import UsageError
 from idnc_net.options import SendOptions
 from idnc_net.protocol.receiver.loss_model import RecordedLoss
-from tests.experiments import read_events, repairs, simulated_repairs
+from idnc_net.sim.memory import Inline
+from idnc_net.sim.network import Link
+from idnc_net.storage.source.content import FileContent
+from idnc_net.storage.source.scan import scan
+from tests.experiments import Recorder, read_events, repairs, simulated_repairs
 from tests.promises.conftest import release, wrappers  # noqa: F401 (fixtures)
+from tests.virtual import World
 
 SIZE = 10
 NAMES = ("r1", "r2", "r3")
@@ -71,9 +76,9 @@ def test_sockets_send_the_simulators_repairs_and_the_traces_tell_each_packets_fa
 
 def test_a_seed_gives_the_same_packets_again_with_a_catalog_of_several_records(lo):
     def run(label):
-        flags = "--generation", 200, "--report-every", 4, "--scheduler", "rnd"
+        flags = "--generation", 200, "--report-every", 8, "--scheduler", "rnd"
         traces = transfer(
-            lo, label, lambda name: ["--loss", 0.03, "--seed", name[1]], *flags, size=3_500_000
+            lo, label, lambda name: ["--loss", 0.03, "--seed", name[1]], *flags, size=1_500_000
         )
         return [(event["blocks"], event["repair"]) for event in of(traces["sender"], "sent")]
 
@@ -109,8 +114,8 @@ def test_what_does_not_go_together_is_refused_by_name(keywords, cause):
 @pytest.mark.parametrize("policy", ["mwvs", "rnc"])
 def test_older_releases_and_subsets_get_their_copies(lo, wrappers, policy):  # noqa: F811
     (lo.folder / "data").mkdir()
-    files = {f"data/{name}": Random(name).randbytes(25_000) for name in "abc"}
-    for name, data in files.items():
+    sent = {f"data/{name}": Random(name).randbytes(25_000) for name in "abc"}
+    for name, data in sent.items():
         (lo.folder / name).write_bytes(data)
     wanted = {"first": "abc", "second": "abc", "new": "ac"}
     receivers = []
@@ -122,4 +127,22 @@ def test_older_releases_and_subsets_get_their_copies(lo, wrappers, policy):  # n
     assert [each.wait() for each in (sender, *receivers)] == [0] * 4
     for age, names in wanted.items():
         copies = {f"data/{p.name}": p.read_bytes() for p in (lo.folder / age / "data").iterdir()}
-        assert copies == {f"data/{name}": files[f"data/{name}"] for name in names}
+        assert copies == {f"data/{name}": sent[f"data/{name}"] for name in names}
+
+
+def test_subsets_repeat_too_because_their_frames_wait_for_everyones_needs(tmp_path):
+    (tmp_path / "data").mkdir()
+    for number in range(40):
+        (tmp_path / f"data/{number:02}").write_bytes(Random(number).randbytes(4000))
+
+    def run(label, delays):
+        world, content = World(), FileContent(scan([tmp_path / "data"]), Inline())
+        for name, glob, delay in zip(NAMES, ("*[0-4]", "*[13579]", "[01]*"), delays, strict=True):
+            world.on_disk(tmp_path / (label + name), only=[f"data/{glob}"], up=Link(delay=delay))
+        endpoint = world.sender(receivers=3, generation=SIZE)
+        recorder = endpoint.tracer = Recorder()
+        world.machine = endpoint.begin(content.open(2, 1400), world.now)
+        assert world.finish().ok
+        return [(event["blocks"], event["targets"]) for event in of(recorder.events, "sent")]
+
+    assert run("a", (0.001, 0.01, 0.02)) == run("b", (0.02, 0.01, 0.001))

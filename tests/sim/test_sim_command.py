@@ -46,7 +46,7 @@ def test_one_frame_has_no_interval(command):
 
 def test_the_documented_policy_runs_and_beats_plain_retransmission(command, monkeypatch, tmp_path):
     example = re.search(
-        r"```python\n(# mine\.py.*?)```", (DOCS / "schedulers.md").read_text(), re.S
+        r"```python\n(# mine\.py.*?)```", (DOCS / "experiments.md").read_text(), re.S
     )
     Path("mine.py").write_text(example[1] + "print('noise')\n")
     monkeypatch.syspath_prepend(tmp_path)

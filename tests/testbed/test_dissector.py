@@ -18,7 +18,7 @@ from idnc_net.testbed.capture import DISSECTOR
 from tests.protocol.one_way.diode import record
 from tests.virtual import MemoryContent, World, files, random_bytes
 
-pytestmark = pytest.mark.skipif(
+needs_tshark = pytest.mark.skipif(
     not shutil.which("tshark") and not os.environ.get("IDNC_REQUIRE_NETNS"), reason="needs tshark"
 )
 FIELDS = ["type", "sealed", "seq", "block", "first", "count", "phase", "key", "run", "damaged"]
@@ -95,6 +95,7 @@ def expected(datagram):
     return {name: str(value) for name, value in fields.items()}
 
 
+@needs_tshark
 def test_every_type_of_packet_is_read_as_it_was_built_and_damage_is_no_crash(tmp_path):
     (tmp_path / "file").write_bytes(random_bytes(5000))
     one_way = [bytes(datagram) for datagram in record(files(tmp_path / "file")).datagrams]
