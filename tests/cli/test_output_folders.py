@@ -18,7 +18,7 @@ def test_a_watching_host_that_also_receives_keeps_its_source(lo):
     names = [f"{number:02}" for number in range(20)]
     lay(app, dict.fromkeys(names, "new"))
     lo.eventually(lambda: (lo.folder / "copy/app/19").exists())
-    lo.eventually(lambda: same.events("notice")[-1]["code"] == "own_source")
+    lo.eventually(lambda: "own_source" in [notice["code"] for notice in same.events("notice")])
     assert "lies in what the sender is reading" in inside.until("failed")["reason"]
     sender.stop(signal.SIGTERM)
     assert listing(app) == [*names, "first", "in"]

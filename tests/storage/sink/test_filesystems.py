@@ -22,10 +22,11 @@ pytestmark = pytest.mark.netns
 MIB = 1 << 20
 
 
-def fails_at_the_end(monkeypatch, parcel, out, **options):
-    def fail(_):
-        raise TransferError("the last step")
+def fail(_):
+    raise TransferError("the last step")
 
+
+def fails_at_the_end(monkeypatch, parcel, out, **options):
     with monkeypatch.context() as patch, pytest.raises(TransferError, match=r"was put back$"):
         patch.setattr(commit.Commit, "_sync_names", fail)
         deliver(parcel, out, **options)
@@ -94,6 +95,11 @@ def test_overlayfs_copies_no_large_file_up_to_replace_or_delete_it(tmp_path, mou
     out = mounts.overlay(lower, tmp_path / "tight")
     deliver(source, out, delete=True)
     assert snapshot(out / "d") == snapshot(source)
+    out = mounts.overlay(lower, tmp_path / "no room for an undo")
+    with monkeypatch.context() as patch, pytest.raises(TransferError, match=r"except for d/big$"):
+        patch.setattr(commit.Commit, "_sync_names", fail)
+        deliver(source, out)
+    assert (out / "d/big").read_text() == "small now"
     out = mounts.overlay(lower, tmp_path / "roomy", "32M")
     fails_at_the_end(monkeypatch, source, out, delete=True)
     assert snapshot(out / "d") == snapshot(lower / "d")

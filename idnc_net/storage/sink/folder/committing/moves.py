@@ -43,14 +43,13 @@ class Moves:
         self._allowance: dict[Volume, float] = {}  # bytes that overlayfs may yet copy
 
     def place(self, item: Item, *, may_exist: bool) -> None:
-        if may_exist:
-            self._keep_old(item.volume, item.path)
+        restore = self._keep_old(item.volume, item.path) if may_exist else None
         try:
             self._move_in(item.volume, item.part, item.path)
         except PermissionError:  # another receiver may have just made the folder read-only
             self._output.unlock(parent_of(item.path))
             self._move_in(item.volume, item.part, item.path)
-        self._undo.append(item)
+        self._undo.append((item.path, restore) if restore else item)
 
     def delete(self, volume: Volume, path: bytes) -> None:
         with suppress(FileNotFoundError):
@@ -60,13 +59,15 @@ class Moves:
                 os.unlink(name, dir_fd=folder)
                 self._undo.append((path, restore))
 
-    def _keep_old(self, volume: Volume, path: bytes) -> None:
+    def _keep_old(self, volume: Volume, path: bytes) -> Callable[[], None] | None:
+        """Returns what brings it back, unless `take_back` will do."""
         with suppress(FileNotFoundError):
             if not (
                 self._is_cheap(volume, path)
                 and (self._link(volume, path) or self._set_aside(volume, path))
             ):
-                self._undo.append((path, self._hold(volume, path)))
+                return self._hold(volume, path)
+        return None
 
     def _is_cheap(self, volume: Volume, path: bytes) -> bool:
         if not volume.kind.overlay or not (status := self._output.status(path)):
@@ -106,7 +107,6 @@ class Moves:
         return True
 
     def _hold(self, volume: Volume, path: bytes) -> Callable[[], None]:
-        """Returns what brings it back."""
         if stat.S_ISREG(self._output.named(path).status().st_mode) and len(self._held) < _MAX_HELD:
             with suppress(PermissionError):
                 self._held.append(self._output.open(path))

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from contextlib import suppress
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.storage import filesystems
@@ -13,6 +14,7 @@ from idnc_net.storage.sink.staging import SCRATCH, Keep, Staging
 from idnc_net.text import printable
 
 _ONE, _OTHER = SCRATCH + b"one", SCRATCH + b"other"
+_CAP_FOWNER = 1 << 3
 _VERB = "apply --atomic to"
 
 
@@ -42,6 +44,14 @@ def _rehearse(staging: Staging, output: bytes) -> None:
         raise TransferError(f"cannot {_VERB} {printable(output)}: {cause}") from None
 
 
+def _acts_for_any_owner() -> bool:
+    with suppress(OSError), open("/proc/thread-self/status", "rb") as status:
+        for line in status:
+            if line.startswith(b"CapEff:"):
+                return bool(int(line.split()[1], 16) & _CAP_FOWNER)
+    return os.geteuid() == 0
+
+
 def check_switch(plan: Plan, deletions: Listing) -> None:
     """All that stays must be linked into the new version, and the old one must be movable."""
     output, user, volume = plan.output, os.geteuid(), plan.volumes[0]
@@ -53,9 +63,9 @@ def check_switch(plan: Plan, deletions: Listing) -> None:
         return
     replaced = {path for path, _ in deletions}
     replaced.update(i.path for i in plan.items if not (i.stays or (i.leader or i).may_stay))
-    device = plan.folders[b""].st_dev
+    device, privileged = plan.folders[b""].st_dev, _acts_for_any_owner()
     for path, status in (entry for top in tops for entry in output.walk(top)):
-        is_file, foreign = stat.S_ISREG(status.st_mode), user not in (0, status.st_uid)
+        is_file, foreign = stat.S_ISREG(status.st_mode), not privileged and user != status.st_uid
         if stat.S_ISDIR(status.st_mode):
             if status.st_dev != device or volume.project_at(path) != volume.project:
                 raise output.refusal(_VERB, path, "it is a subvolume or project of its own")
