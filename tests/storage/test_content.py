@@ -189,7 +189,12 @@ def test_an_unchanged_file_is_not_read_again_and_a_changed_one_is(tmp_path, monk
     assert world.send(content(folder, memory=memory)).ok
     (folder / "b").write_bytes(b"other")
     opened = []
-    monkeypatch.setattr(os, "open", lambda *a, r=os.open, **k: opened.append(a[0]) or r(*a, **k))
+
+    def spy(path, flags, *more, real=os.open, **options):
+        opened.append(None if flags & os.O_PATH else path)  # that kind cannot be read
+        return real(path, flags, *more, **options)
+
+    monkeypatch.setattr(os, "open", spy)
     assert world.send(content(folder, memory=memory)).ok
     assert os.fsencode(folder / "b") in opened
     assert os.fsencode(folder / "a") not in opened
