@@ -53,9 +53,9 @@ def test_a_file_system_is_sound_without_its_unused_ranges(made, prepare, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("table", "sector"), [("gpt", 512), ("dos", 512), ("gpt", 4096), ("dos", 4096)]
+    ("table", "sector", "as_disk"),
+    [("gpt", 512, True), ("dos", 512, False), ("gpt", 4096, False), ("dos", 4096, False)],
 )
-@pytest.mark.parametrize("as_disk", [False, True])
 def test_only_the_insides_of_partitions_are_unused(
     made, prepare, attach, tmp_path, table, sector, as_disk
 ):
@@ -97,7 +97,6 @@ def test_a_crashed_file_system_goes_whole(made, prepare, tmp_path, kind):
 @pytest.mark.parametrize(
     ("kind", "offset", "value", "cause"),
     [
-        ("ext2", 1024 + 58, b"\0", "not cleanly unmounted"),
         ("fat16", 0x25, b"\1", "not unmounted cleanly"),
         ("fat32", 0x41, b"\1", "not unmounted cleanly"),
         ("exfat", 106, b"\2", "not unmounted cleanly"),

@@ -147,7 +147,8 @@ def run(trial: Trial) -> list[dict[str, str]]:
         with Lan(_RECEIVERS, Network(rate=_RATE)) as lan:
             files, image = make(lan.folder, trial), lan.folder / "image"
             _make_used(image, 0, trial.scale)
-            run_tool("mkfs.ext4", "-qF", "-E", "nodiscard", "-d", str(files), str(image))
+            options = "nodiscard,lazy_itable_init=0"  # as it is once it has been mounted a while
+            run_tool("mkfs.ext4", "-qF", "-E", options, "-d", str(files), str(image))
             (lan.folder / "game").write_bytes(Random("game").randbytes(_DRIFT))
             runs: dict[_Tool, list[list[_Cost]]] = {tool: [] for tool in _TOOLS}
             for tool in _TOOLS * trial.runs:
