@@ -46,11 +46,11 @@ class Image:
         self._held = ExitStack()
         self._preparing = threading.Lock()
 
-    def prepare(self) -> Tree:
+    def prepare(self, *, attributes: bool = True) -> Tree:
         """Raises UsageError if this is no image that can be sent."""
         try:
             with self._preparing:
-                return self._prepare()
+                return self._prepare(attributes)
         except OSError as error:
             raise UsageError(f"cannot read {self._label}: {describe(error)}") from None
         finally:
@@ -63,7 +63,7 @@ class Image:
             self._held.close()
             self._preparing.release()
 
-    def _prepare(self) -> Tree:
+    def _prepare(self, attributes: bool) -> Tree:
         file = self._open()
         status, name = os.fstat(file.fileno()), os.path.basename(os.path.abspath(self._path))
         raw, path = self._unpacked(file)
@@ -72,7 +72,8 @@ class Image:
             os.utime(raw.fileno(), ns=(status.st_atime_ns, status.st_mtime_ns))
             name = formats.raw_name(name)
         # Scanned first, so that a change during the mapping counts as a change of the source.
-        tree = scan([self._path if raw is file else path], self._name or name)
+        origin = self._path if raw is file else path
+        tree = scan([origin], self._name or name, attributes=attributes)
         found, unused = self._survey(RawImage(raw, path, self._programs))
         (entry,) = tree.entries
         tree.notices.clear()  # it is in use by this sender, or mounted read-only
