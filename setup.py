@@ -35,7 +35,6 @@ extensions = cythonize(
     ],
     build_dir="build",
     language_level=3,
-    cache=os.environ.get("CYTHON_CACHE_DIR", False),
 )
 for extension in extensions:
     extension.optional = True  # cythonize drops this flag
