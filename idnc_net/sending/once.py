@@ -84,7 +84,8 @@ class Sending:
                 loop.call_soon_threadsafe(options.emit, notice)
 
         with closing(Image(os.fspath(self._names[0]), options.name, notify)) as image:
-            return await self._send(await in_thread(image.prepare), listed_at)
+            tree = await in_thread(image.prepare, attributes=options.attributes)
+            return await self._send(tree, listed_at)
 
     async def _scan(self) -> Tree:
         loop, options = asyncio.get_running_loop(), self._options
