@@ -14,7 +14,6 @@ END = "<!-- bench:end -->"
 _COLUMNS = {
     "seconds": ("time", "{:.2f} s"),
     "air": ("air", "{:.3f}"),
-    "wire_time": ("its bytes need", "{:.2f} s"),
     "receiver_cpu": ("a receiver's CPU", "{:.2f} s"),
     "receiver_memory": ("its memory", "{:.0f} MB"),
     "feedback": ("feedback", "{:.1%}"),
@@ -63,12 +62,10 @@ def _bytes(measurements: Measurements) -> str:
     lines = []
     for row, figures in measurements.items():
         size = max(figures.median(tool, "size") or 0 for tool in figures.cells)
-        seconds = figures.median(rows.OURS, "seconds")
         line = [f"`{row.name}`: {row.title()}", format_size(round(size))]
-        line += [_megabytes(row, figures, tool) for tool in tools]
-        lines.append([*line, "" if seconds is None else f"{seconds:.2f} s"])
+        lines.append([*line, *(_megabytes(row, figures, tool) for tool in tools)])
     titles = [tool + ", for each receiver" * (tool == rows.RSYNC) for tool in tools]
-    return table(["row", "size", *titles, f"time of {rows.OURS}"], lines)
+    return table(["row", "size", *titles], lines)
 
 
 def _notes(measurements: Measurements) -> Iterator[str]:
@@ -87,7 +84,7 @@ def _conditions(measurements: Measurements) -> str:
         names.setdefault(figures.conditions, []).append(f"`{row.name}`")
     if len(names) == 1:
         return next(iter(names))
-    return " ".join(f"{', '.join(group)}: {text}" for text, group in names.items())
+    return "\n".join(f"- {', '.join(group)}: {text}" for text, group in names.items())
 
 
 def markdown(measurements: Measurements) -> str:

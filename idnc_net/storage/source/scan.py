@@ -25,6 +25,8 @@ _log = logging.getLogger(__name__)
 
 # A shorter scan is over before anyone wonders.
 _PROGRESS_SECONDS = 0.5
+# A smaller file holds no file system, and a shell may name thousands of those.
+_SMALLEST_IMAGE = 128 << 10
 _ARCHIVE_ONLY = "only receivers with --archive get it"
 # A receiver's own note on its output folder, which means nothing on another host.
 _LOCAL_XATTR = b"user.idnc.order"
@@ -103,7 +105,8 @@ def scan(
                 harmless = lost_and_found and isinstance(error, PermissionError)
                 if place.path is top or not (lenient or harmless):
                     raise UsageError(problem) from None
-                tree.skipped.append(problem)
+                if os.path.lexists(place.origin) or not isinstance(error, FileNotFoundError):
+                    tree.skipped.append(problem)
                 tree.extras.withheld.add(place.path)
             if len(tree.entries) > manifest.MAX_ENTRIES:
                 raise UsageError(f"a transfer holds at most {manifest.MAX_ENTRIES:,} entries")
@@ -178,6 +181,7 @@ class _Scanner:
             self._add_file(origin, Entry(Kind.FILE, path, mode, mtime, status.st_size), status)
             if named:
                 _require_true_size(origin, status.st_size)
+            if named and status.st_size >= _SMALLEST_IMAGE:
                 self._refresh(place.origin, status)
         elif stat.S_ISLNK(status.st_mode):
             target = os.readlink(origin)
