@@ -1,4 +1,8 @@
-"""Connects a receiver's state machine to its sockets and the clock."""
+"""Connects a receiver's state machine to its sockets and the clock.
+
+Each turn reads the sockets, lets the machine respond, and sleeps until its deadline. While data
+flows, a socket is not watched but left to fill for a nap, so that one wake-up takes many packets.
+"""
 
 import asyncio
 import math
@@ -22,7 +26,7 @@ STOPPED = "the receiver was stopped"
 _BATCHES_AT_ONCE = 3
 
 
-class Feedback(Protocol):
+class AckSocket(Protocol):
     def sendto(self, datagram: Buffer, address: Address, /) -> object: ...
 
 
@@ -31,7 +35,7 @@ class ReceiveDriver:
         self,
         machine: ReceivingEndpoint,
         listeners: Listeners,
-        feedback: Feedback | None,
+        feedback: AckSocket | None,
         alarm: Alarm,
         emit: Callable[[Event], None],
     ) -> None:

@@ -168,7 +168,7 @@ class Receiver:
                 eager=options.one_way,
                 read_back=options.read_back,
                 memory=memory,
-                witness=self._owed and HookWitness(self._owed, offer),
+                witness=HookWitness(self._owed, offer) if self._owed else None,
             )
 
         loss, ack_loss = injected_losses(options)

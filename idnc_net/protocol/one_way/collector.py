@@ -1,4 +1,9 @@
-"""A transfer's stripes at a receiver: which are in memory, in the spool, or with the store."""
+"""A transfer's stripes at a receiver: which are in memory, in the spool, or with the store.
+
+A stripe is open while its packets arrive. Once it has passed its digest, or its pass has ended, the
+store gets the blocks that it wants. A stripe that is incomplete, or about which the store is still
+undecided, is parked in the spool. It comes back with its next packet, or when the store wants it.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from idnc_net.protocol.one_way.parity import BURST
 from idnc_net.protocol.one_way.shortfall import LossMeter
 from idnc_net.protocol.one_way.spool import PacketSpool
 from idnc_net.protocol.receiver.arrivals import Arrivals
-from idnc_net.protocol.receiver.follower import End, Follower, Tally, Turn
+from idnc_net.protocol.receiver.follower import Delivered, End, Follower, TurnState
 from idnc_net.protocol.wire.explanations import explain_drops
 from idnc_net.protocol.wire.headers import Buffer, Malformed
 from idnc_net.protocol.wire.messages import Phase
@@ -87,7 +87,7 @@ class OneWayReception:
         if status.bye is not None:
             follower.all_sent = not status.bye
             self._end(status.bye and f"the sender stopped: {status.bye}")
-        elif follower.turn is Turn.RETURNED:  # the next beacon is joined anew
+        elif follower.turn is TurnState.RETURNED:  # the next beacon is joined anew
             follower.leave()
 
     def handle_data(self, datagrams: Sequence[Buffer], start: int, now: float) -> int:
@@ -144,10 +144,10 @@ class OneWayReception:
         follower, collector, size = self.follower, self.collector, self._offer.block_size
         before, thorough = follower.status, self._ending is not None or self._check_gap
         self._busy = before.phase < Phase.FINISHING and collector.work(now, thorough)
-        tally = Tally(collector.delivered * size, collector.waiting_blocks * size)
-        news, status = follower.work(tally, now), follower.status
+        delivered = Delivered(collector.delivered * size, collector.waiting_blocks * size)
+        news, status = follower.work(delivered, now), follower.status
         self._busy |= bool(news) or (status.phase, status.floor) != (before.phase, before.floor)
-        if follower.turn is Turn.RETURNED and self._ending is not None:
+        if follower.turn is TurnState.RETURNED and self._ending is not None:
             return self._ending or "it gave way to a later transfer, which has failed"
         if not (thorough and follower.takes_blocks) or follower.waits_for_turn:
             return ""

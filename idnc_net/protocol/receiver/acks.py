@@ -7,7 +7,7 @@ from idnc_net.events import Event, Notice
 from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.receiver.arrivals import Arrivals
 from idnc_net.protocol.receiver.decoders import Decoders
-from idnc_net.protocol.receiver.follower import Follower, Turn
+from idnc_net.protocol.receiver.follower import Follower, TurnState
 from idnc_net.protocol.wire.explanations import explain_drops, notable_drops
 from idnc_net.protocol.wire.messages import MAX_DISK_NAME, Ack, BlockStatus, Phase
 
@@ -62,7 +62,7 @@ class AckWriter:
         charge = (1 << (follower.offer.block_size + 500).bit_length()) + 256
         room = max(4, self.buffer_share * 3 // 4 // charge)
         if not follower.takes_blocks:
-            return 0 if follower.running and follower.turn is Turn.YIELDED else room
+            return 0 if follower.running and follower.turn is TurnState.YIELDED else room
         disk = room if status.room is None else status.room
         return 0 if status.stalled or disk < min(room, _LEAST_DISK_ROOM) else min(room, disk)
 

@@ -1,4 +1,9 @@
-"""Asks senders directly: what is on offer, then for probes of the path, then for a session."""
+"""Asks senders directly: what is on offer, then for probes of the path, then for a session.
+
+A sender's reply has a cookie. If the group's beacons do not come within a moment, the receiver
+repeats that cookie, which proves its address, and gets replies of several sizes. It then names the
+largest that arrived, and the sender opens a unicast session with blocks that fit.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Instant decoding: a packet gives its receiver one new block at once, or is discarded."""
+"""Instant decoding: a packet gives its receiver one new block at once, or is discarded.
+
+An XOR of blocks can be undone if all but one of them are held. The cache tries that with the recent
+blocks, and this module tries the rest with the store's. A block that is not wanted is kept too, in
+a bounded side store, because holding it lets later XORs be decoded.
+"""
 
 from collections import OrderedDict
 from collections.abc import Sequence

@@ -8,7 +8,7 @@ from idnc_net.protocol.contracts.store import Store
 from idnc_net.protocol.decoding.absorbing import Runs
 from idnc_net.protocol.decoding.cache import Cache
 from idnc_net.protocol.receiver.decoder import InstantDecoder
-from idnc_net.protocol.receiver.follower import Follower, Tally
+from idnc_net.protocol.receiver.follower import Delivered, Follower
 from idnc_net.protocol.receiver.linear_decoder import LinearDecoder
 from idnc_net.protocol.receiver.repair_wait import RepairWait
 from idnc_net.protocol.wire import headers
@@ -73,14 +73,14 @@ class Decoders:
             follower.handle_error(error)
         return taken
 
-    def tend(self, now: float) -> Tally:
+    def tend(self, now: float) -> Delivered:
         """Call before each step of the store. May raise TransferError."""
         if self._linear:
             self._linear.tend()
         if not self.received:
-            return Tally()
+            return Delivered()
         self._repair_wait.sample(now)
-        return Tally(self.received * self._offer.block_size, 0, self._repair_wait.mean())
+        return Delivered(self.received * self._offer.block_size, 0, self._repair_wait.mean())
 
     def distrust(self, end: int) -> None:
         """Blocks below `end` have failed a hash."""

@@ -1,4 +1,10 @@
-"""When a receiver sends an ACK, and whether that carries a report."""
+"""When a receiver sends an ACK, and whether that carries a report.
+
+An ACK is due when the sender asks, when there is news that it cannot infer, when the packets since
+the last one fill a part of the receiver's room, and otherwise once a period while packets come.
+None follows another sooner than the sender's `gap`, which bounds the ACKs of the whole group. A
+report, which lists the blocks that are held and wanted, goes only with some of them.
+"""
 
 from math import inf
 
@@ -25,7 +31,7 @@ _FIRST_ACK_PACKETS = 12
 _LEEWAY_SHARE, _CAPPED_LEEWAY_SHARE = 0.125, 0.5
 
 
-class Feedback:
+class AckTimer:
     def __init__(self, arrivals: Arrivals, beacon: Beacon, now: float) -> None:
         self.welcomed = False
         self._asked_at = now

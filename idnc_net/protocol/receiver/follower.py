@@ -18,7 +18,7 @@ _SUPERSEDED = "superseded by a transfer of the same name that began later"
 _log = logging.getLogger(__name__)
 
 
-class Turn(enum.Enum):
+class TurnState(enum.Enum):
     """The right to touch the output. turns.py explains it, and hands it out."""
 
     AWAITED = enum.auto()
@@ -36,7 +36,7 @@ class End(enum.Enum):
     LEFT = enum.auto()  # without a word
 
 
-class Tally(NamedTuple):
+class Delivered(NamedTuple):
     """What only the network's side knows of a copy."""
 
     received_bytes: int = 0
@@ -61,7 +61,7 @@ class Follower:
         self.sender, self.start, self.quiet = sender, start, quiet
         self.joined_at = self.heard_at = self._opened_at = now
         self.all_sent = False  # a one-way sender has ended, and only decoding is left
-        self.turn = Turn.OVER if beacon.dry_run else Turn.AWAITED
+        self.turn = TurnState.OVER if beacon.dry_run else TurnState.AWAITED
         self.displaced_another = False  # which starts again, should this one not be accepted
         self.rechecks = False  # its store trusts no remembered digest
         self.store: Store | None = None  # while it is open
@@ -94,7 +94,7 @@ class Follower:
 
     @property
     def waits_for_turn(self) -> bool:
-        return self.running and self.turn is Turn.AWAITED and self.status.eligible
+        return self.running and self.turn is TurnState.AWAITED and self.status.eligible
 
     @property
     def takes_blocks(self) -> bool:
@@ -108,7 +108,7 @@ class Follower:
 
     @property
     def accepted(self) -> bool:
-        return self.status.accepted and self.turn is not Turn.AWAITED and not self.dry_run
+        return self.status.accepted and self.turn is not TurnState.AWAITED and not self.dry_run
 
     @property
     def completed(self) -> bool:
@@ -133,14 +133,14 @@ class Follower:
     def proceed(self, *, recheck: bool) -> None:
         assert self.store
         _log.debug("%s has the turn%s", self, ", and compares in full" if recheck else "")
-        self.turn, self.rechecks, self.busy = Turn.GRANTED, recheck, True
+        self.turn, self.rechecks, self.busy = TurnState.GRANTED, recheck, True
         self.store.proceed(self.start, recheck=recheck)
 
     def yield_turn(self) -> None:
-        self.turn = Turn.YIELDED
+        self.turn = TurnState.YIELDED
         self._close_store(superseded=True)
 
-    def work(self, tally: Tally, now: float) -> list[ReportOutdated | HashFailed]:
+    def work(self, delivered: Delivered, now: float) -> list[ReportOutdated | HashFailed]:
         """Give the store a step. Returns what it says of its blocks."""
         store, before, self.busy = self.store, self.status, False
         if not store or self.waits_for_turn:
@@ -163,22 +163,22 @@ class Follower:
         self.busy |= (status.eligible, status.accepted) != (before.eligible, before.accepted)
         if status.stalled and status.stalled != before.stalled:
             self._emit(Notice("disk_stalled", f"this host {explain_stall(status.stalled)}"))
-        self._tell(tally, now)
+        self._tell(delivered, now)
         return news
 
-    def _tell(self, tally: Tally, now: float) -> None:
+    def _tell(self, delivered: Delivered, now: float) -> None:
         status, done = self.status, self.status.phase == Phase.DONE
-        differs = tally.received_bytes or (done and status.changed)
+        differs = delivered.received_bytes or (done and status.changed)
         if self.accepted and not self.announced and (differs or not self.quiet):
             self.announced = True
             self._emit(Started(self.transfer.hex(), self.offer.name, self.offer.size))
         if done:
             self._finish(End.DONE, "")
-            self._tell_result(tally, now)
+            self._tell_result(delivered, now)
         elif self.announced:
-            self._tell_progress(tally, now)
+            self._tell_progress(delivered, now)
 
-    def _tell_result(self, tally: Tally, now: float) -> None:
+    def _tell_result(self, delivered: Delivered, now: float) -> None:
         status, name = self.status, self.offer.name
         if self.dry_run:
             self._emit(Notice("dry_run", f"{self.sender} compared {name}; nothing was changed"))
@@ -192,20 +192,20 @@ class Follower:
                     self.sender,
                     status.paths,
                     status.total_bytes,
-                    tally.received_bytes,
+                    delivered.received_bytes,
                     now - self._opened_at,
                     changed=status.changed,
                     signer=status.signer,
-                    repair_wait=tally.repair_wait,
+                    repair_wait=delivered.repair_wait,
                     version=status.version,
                     written_only=not status.verified,
                 )
             )
 
-    def _tell_progress(self, tally: Tally, now: float) -> None:
+    def _tell_progress(self, delivered: Delivered, now: float) -> None:
         shown_at, shown_bytes = self._progress
         total = None if self.offer.end is None else self.status.total_bytes
-        done = self.status.done_bytes + tally.waiting_bytes
+        done = self.status.done_bytes + delivered.waiting_bytes
         done = done if total is None else min(done, total)
         checking, done = self.status.checking, max(done, shown_bytes)
         if now - shown_at >= _PROGRESS_PERIOD and (

@@ -1,4 +1,9 @@
-"""Keeps linear repair rows until a group can be solved, and counts what each group lacks."""
+"""Keeps linear repair rows until a group can be solved, and counts what each group lacks.
+
+A group is a run of blocks, and a row is a random linear combination of them all. Any independent
+rows restore as many missing blocks, whichever those are. So a report gives a count for such a
+group, in place of its holes. Groups that would be costly to solve are left to XOR repair.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

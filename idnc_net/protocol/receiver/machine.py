@@ -245,6 +245,8 @@ class ReceiverMachine(ReceivingEndpoint):
         serving = {each.follower.sender_id for each in receptions if each.follower.running} - {None}
         due: list[tuple[bytes, Address]] = []
         for reception in receptions:
+            if reception.queued and self._admission.turns.is_taken(reception.follower.offer.key):
+                reception.follower.leave()  # before its sender counts on this receiver
             reception.queue(not reception.welcomed and reception.follower.sender_id in serving, now)
             if ack := reception.poll_ack(now):
                 due.append((ack, reception.origin))
@@ -272,4 +274,5 @@ class ReceiverMachine(ReceivingEndpoint):
     def stop(self, reason: str) -> None:
         for reception in self._sessions.values():
             if reception.follower.running:
+                reception.follower.quiet |= self.finished  # it is not this run's result
                 reception.follower.interrupt(reason)

@@ -12,8 +12,8 @@ from idnc_net.protocol.contracts.datagrams import Arrival
 from idnc_net.protocol.contracts.store import HashFailed
 from idnc_net.protocol.receiver.acks import AckWriter, Hello
 from idnc_net.protocol.receiver.decoders import Decoders, Taken
-from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, Feedback
-from idnc_net.protocol.receiver.follower import End, Follower, Turn
+from idnc_net.protocol.receiver.feedback import REPORT_PERIOD, AckTimer
+from idnc_net.protocol.receiver.follower import End, Follower, TurnState
 from idnc_net.protocol.receiver.trace import ReceptionTrace
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.explanations import explain_refusal
@@ -68,9 +68,9 @@ class Reception:
         self._emit = emit
         self._decoders = Decoders(follower.offer)
         self._acks = AckWriter(follower, packet.seq, arrival, emit)
-        self._feedback = Feedback(self._acks.arrivals, beacon, follower.joined_at)
+        self._timer = AckTimer(self._acks.arrivals, beacon, follower.joined_at)
         self._unheard_at = follower.joined_at + _UNHEARD_AFTER
-        self._queued = False  # its sender is still serving this receiver an earlier transfer
+        self.queued = False  # its sender is still serving this receiver an earlier transfer
         self._told = Phase.JOINING, ""  # the phase and the stalled disk, as last made urgent
         self._ack_number = 0
 
@@ -80,7 +80,7 @@ class Reception:
 
     @property
     def welcomed(self) -> bool:
-        return self._feedback.welcomed
+        return self._timer.welcomed
 
     @property
     def owes_word(self) -> bool:
@@ -90,11 +90,11 @@ class Reception:
     @property
     def gap(self) -> float:
         """The least time between two reads. With every block here, no news is urgent."""
-        return max(self._feedback.gap, REPORT_PERIOD * (self._acks.phase == Phase.FINISHING))
+        return max(self._timer.gap, REPORT_PERIOD * (self._acks.phase == Phase.FINISHING))
 
     def leeway(self, rate: float, now: float) -> float:
         """Near the end, half of the time that the wanted blocks need at the least."""
-        leeway, wanted = self._feedback.leeway(now), self.follower.status.wanted_blocks
+        leeway, wanted = self._timer.leeway(now), self.follower.status.wanted_blocks
         if wanted and self._decoders.active and rate:
             return min(leeway, (wanted - self._decoders.received) / rate / 2)
         return leeway
@@ -105,7 +105,7 @@ class Reception:
         """Where this session's data packets end, and whether its newest so far is among them."""
         taken, acks, newest = self._take(datagrams, start, now), self._acks, False
         acks.largest = max(acks.largest, taken.largest + tag)
-        self._feedback.note_data()
+        self._timer.note_data()
         for first, count in taken.transmissions:
             acks.data_packets += count
             newest |= acks.arrivals.note(first, count, now)
@@ -123,18 +123,18 @@ class Reception:
         """True if it is the newest packet so far."""
         follower = self.follower
         self._acks.largest = max(self._acks.largest, size)
-        self._feedback.welcomed |= self.id in beacon.welcome
+        self._timer.welcomed |= self.id in beacon.welcome
         if newest := self._acks.arrivals.note(packet.seq, 1, now):
             self.beacon, self.widest_gap = beacon, max(self.widest_gap, beacon.gap)
-            self._feedback.follow(beacon)
+            self._timer.follow(beacon)
             if self.id in beacon.welcome:  # once the copy is complete, that confirms it
                 self._confirm_by = -inf
             if self.id in beacon.ask:
-                self._feedback.answer(now)
+                self._timer.answer(now)
             elif beacon.poll or not follower.running:
-                self._feedback.answer(now, self._pause(now))
+                self._timer.answer(now, self._pause(now))
             damaged = beacon.offer != follower.offer and follower.phase == Phase.JOINING
-            if damaged or follower.turn is Turn.RETURNED:  # the next beacon is joined anew
+            if damaged or follower.turn is TurnState.RETURNED:  # the next beacon is joined anew
                 follower.leave()
         for receiver, code, detail in beacon.refuse:
             if receiver == self.id:
@@ -153,7 +153,7 @@ class Reception:
         """Between the ACKs of a reception that waits for something slow."""
         if self.hook_error is None and now >= self._confirm_by:
             return _IDLE_PAUSE
-        return min(_IDLE_PAUSE, (now - self.follower.joined_at) / 2) if self._queued else 0.0
+        return min(_IDLE_PAUSE, (now - self.follower.joined_at) / 2) if self.queued else 0.0
 
     def _handle_refusal(self, code: int, detail: int) -> None:
         _log.debug("%s is refused by its sender, with code %d", self.follower, code)
@@ -190,16 +190,16 @@ class Reception:
         """A sender welcomes nobody to a transfer whom it still serves an earlier one."""
         if queued:
             self._unheard_at = max(self._unheard_at, now + _UNHEARD_AFTER)
-        elif self._queued:
-            self._feedback.urge()
-        self._queued = queued
+        elif self.queued:
+            self._timer.urge()
+        self.queued = queued
 
     def awaits_confirmation(self, now: float) -> bool:
         return now < self._confirm_by and not self.dismissed
 
     def report_hook(self, error: str) -> None:
         self.hook_error, self._confirm_by = error, -inf
-        self._feedback.urge()
+        self._timer.urge()
 
     def advance(self, now: float) -> None:
         follower = self.follower
@@ -209,9 +209,9 @@ class Reception:
             self._decoders = Decoders(follower.offer)  # which frees the cache
         if (news := (self._acks.phase, follower.status.stalled)) != self._told:
             self._told = news
-            self._feedback.urge()
+            self._timer.urge()
         if self.awaits_confirmation(now):
-            self._feedback.answer(now, _CONFIRM_PAUSE)
+            self._timer.answer(now, _CONFIRM_PAUSE)
         if now - follower.heard_at >= self._policy.timeout:
             self._abandon(f"the sender was silent for {self._policy.timeout:g} s")
         elif not (self.welcomed or follower.end) and follower.heard_at > self._unheard_at:
@@ -223,15 +223,15 @@ class Reception:
             group, side_bytes = self.beacon.group, self._policy.side_bytes
             self._decoders = Decoders(follower.offer, follower.store, group, side_bytes)
         try:
-            tally = self._decoders.tend(now)
+            received = self._decoders.tend(now)
             if self.trace and follower.store:
                 self.trace.review(follower.store.blocks, now)
-            news = follower.work(tally, now)
+            news = follower.work(received, now)
         except TransferError as error:
             follower.handle_error(error)
             return
         for each in news:
-            self._feedback.urge()
+            self._timer.urge()
             if isinstance(each, HashFailed):
                 self._decoders.distrust(each.end)
         if follower.completed and follower.announced and self._policy.hooked:
@@ -257,7 +257,7 @@ class Reception:
         self._emit(Notice("feedback_blocked", message))
 
     def _ack_due(self) -> float:
-        return self._feedback.due(self._acks.room(), self.follower.running)
+        return self._timer.due(self._acks.room(), self.follower.running)
 
     def deadline(self, now: float) -> float:
         """A timeout is at most a report period late, which saves tracking each one."""
@@ -268,7 +268,7 @@ class Reception:
         if self.is_over(now) or now < self._ack_due():
             return None
         ack = self._acks.write(None if self.welcomed else self._hello, now)
-        if self._feedback.acknowledge(ack.room, now):
+        if self._timer.acknowledge(ack.room, now):
             ack.status = self._acks.block_status(self._decoders, self.beacon.group_end, now)
         elif self.beacon.period and self.welcomed:
             ack.done_bytes = self.follower.status.done_bytes

@@ -16,7 +16,7 @@ from math import inf
 from typing import NamedTuple
 
 from idnc_net.protocol.contracts.order import Start
-from idnc_net.protocol.receiver.follower import End, Follower, Turn
+from idnc_net.protocol.receiver.follower import End, Follower, TurnState
 from idnc_net.protocol.receiver.recent import Recent
 from idnc_net.protocol.wire.messages import Phase
 
@@ -66,20 +66,21 @@ class Turns:
             if follower.waits_for_turn:
                 self._seek_turn(follower, now)
         for follower in self.followers:
-            if follower.turn is Turn.YIELDED and not any(
-                each.waits_for_turn or each.turn is Turn.GRANTED for each in self.rivals(follower)
+            if follower.turn is TurnState.YIELDED and not any(
+                each.waits_for_turn or each.turn is TurnState.GRANTED
+                for each in self.rivals(follower)
             ):
                 _log.debug("%s may start again: what it yielded to has failed", follower)
-                follower.turn = Turn.RETURNED
+                follower.turn = TurnState.RETURNED
 
     def deadline(self, now: float) -> float:
         waiting = any(each.waits_for_turn for each in self.followers)
         return now + _TURN_PERIOD if waiting or self._closing else inf
 
     def _note_end(self, follower: Follower, now: float) -> None:
-        if follower.turn is not Turn.GRANTED or follower.running:
+        if follower.turn is not TurnState.GRANTED or follower.running:
             return
-        follower.turn = Turn.OVER
+        follower.turn = TurnState.OVER
         self._closing[follower] = now + _RELEASE_PATIENCE
         if follower.completed:
             former = self._committed.get(follower.offer.key)
@@ -112,7 +113,7 @@ class Turns:
         others = [
             (each.transfer, each.start)
             for each in self.followers
-            if each.offer.key == key and each.turn is Turn.GRANTED and each.accepted
+            if each.offer.key == key and each.turn is TurnState.GRANTED and each.accepted
         ]
         if committed := self._committed.get(key):
             others.append((committed.transfer, committed.start))
@@ -129,11 +130,11 @@ class Turns:
         if self.is_taken(follower.offer.key):
             self._turn_away(follower)
             return
-        holders = [each for each in self.rivals(follower) if each.turn is Turn.GRANTED]
+        holders = [each for each in self.rivals(follower) if each.turn is TurnState.GRANTED]
         for holder in holders:
             if holder.offer.key == follower.offer.key and holder.start.precedes(follower.start):
                 self._displace(holder, follower, now)
-        if any(each.turn is Turn.GRANTED for each in holders) or not follower.running:
+        if any(each.turn is TurnState.GRANTED for each in holders) or not follower.running:
             return
         if not any(self._competes(follower, each) and not each.released for each in self._closing):
             follower.proceed(recheck=now >= self.recheck_at(follower.offer.key))

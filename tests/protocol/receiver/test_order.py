@@ -148,6 +148,18 @@ def test_waiting_for_a_sender_that_serves_an_earlier_version_is_quiet_and_cheap(
     assert scene.commits == ["v1", "v2"]
 
 
+def test_a_once_receiver_that_stayed_in_an_older_version_ends_with_that():
+    scene = Scene(once=True)
+    older = scene.begin("v1", data=2, releases=False, serial=(b"sender 1", 1))
+    newer = scene.begin("v2", welcomes=False, serial=(b"sender 1", 2))
+    while not scene.commits:
+        scene.run(0.01)
+    hellos, older.releases = len(newer.acks), True
+    scene.run(1)
+    assert scene.machine.finished and scene.told == ["started", "completed"]
+    assert len(newer.acks) == hellos and newer.acks[-1][0] < older.acks[-1][0]
+
+
 def test_a_pipe_that_has_been_written_to_keeps_its_transfer():
     scene = Scene(once=True, rewinds=False)
     first = scene.begin("v1", data=3)
