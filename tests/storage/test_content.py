@@ -6,14 +6,15 @@ from concurrent.futures import Future
 from random import Random
 
 import pytest
+import zstandard
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.events import Completed
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
-from idnc_net.storage.format import compression, frame_cache
-from idnc_net.storage.sink.assembly import pool
+from idnc_net.storage.format import compression
+from idnc_net.storage.sink.assembly import pool, remaking
 from tests.storage.transfers import content, receiver, text
 from tests.trees import snapshot
 from tests.virtual import World, air, notices, of_kind, random_bytes
@@ -133,7 +134,7 @@ def test_noise_costs_hardly_more_than_its_headers(tmp_path):
     assert air(update(tmp_path, {}, {"a": random_bytes(20_000_000)})) < 1466 / 1400 * 1.003
 
 
-def quarters(tmp_path, make, scheduler):
+def quarters(tmp_path, make, scheduler, told=None):
     data, size, world = make(16_000_000, 0), 4_000_000, World()
     write(tmp_path, {"image": data})
     for n in range(4):
@@ -141,6 +142,8 @@ def quarters(tmp_path, make, scheduler):
         receiver(world, write(tmp_path / f"r{n}", {"image": stale}))
     summary = world.send(content(tmp_path / "image"), scheduler=scheduler)
     assert all((tmp_path / f"r{n}/image").read_bytes() == data for n in range(4))
+    if told is not None:
+        told += (notices(host.events) for host in world.hosts)
     return summary.wire_bytes
 
 
@@ -161,8 +164,10 @@ def test_a_receiver_whose_zstd_packs_differently_still_gets_its_copy(tmp_path, m
         STORED = compression.STORED
         compress = staticmethod(lambda data, level: compression.compress(data, level + 1))
 
-    monkeypatch.setattr(frame_cache, "compression", Other)
-    assert quarters(tmp_path, text, "mwvs") < 1.2 * quarters(tmp_path, text, "uncoded")
+    monkeypatch.setattr(remaking, "compression", Other)
+    told = []
+    assert quarters(tmp_path, text, "mwvs", told) < 1.2 * quarters(tmp_path, text, "uncoded")
+    assert [zstandard.__version__ in each["zstd_differs"][1] for each in told] == [True] * 4
 
 
 def test_data_flows_before_the_source_has_been_read(tmp_path):

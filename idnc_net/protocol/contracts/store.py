@@ -28,7 +28,7 @@ class StoreStatus:
     done_bytes: int = 0
     total_bytes: int = 0
     compared_bytes: int = 0  # of the total, checked against old data; 0 if there is none
-    read_back_bytes: int = 0  # of the total, while a disk is read back
+    read_back_bytes: int = 0  # while the copy is read again; until then it may be closed
     wanted_blocks: int = 0  # of data, from the start to the end, or a guess; 0 if unknown
     floor: int = 0  # no block below this one will be wanted again
     needs: bytes = b""  # for the source: what has yet to become blocks

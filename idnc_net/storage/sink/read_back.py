@@ -2,19 +2,33 @@
 
 import mmap
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+import numpy as np
 from blake3 import blake3
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.storage.disk import Cancellation, closing
+from idnc_net.storage.format.catalog import Catalog
+from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.text import printable
 
 # Direct reads get no read-ahead, so each must be large. They must also be of whole sectors.
 _READ_BYTES, _LEAST_SECTOR = 4 << 20, 4096
+# Bounds the memory of one stretch.
+_STRETCH_CHUNKS = 4096
 
 # The offset of a stretch without gaps, and its pieces: each length and digest, or None for zeros.
 Expected = tuple[int, list[tuple[int, bytes | None]]]
+
+
+def stretches(catalog: Catalog, chunks: Numbers) -> Iterator[Expected]:
+    for first in range(0, len(chunks), _STRETCH_CHUNKS):
+        some = chunks[first : first + _STRETCH_CHUNKS]
+        for run in np.split(some, np.flatnonzero(np.diff(some) > 1) + 1):
+            digests = (None if catalog.kinds[c] else catalog.digests[c].tobytes() for c in run)
+            pieces = zip(catalog.lengths[run].tolist(), digests, strict=True)
+            yield catalog.offsets.item(run[0]), list(pieces)
 
 
 class ReadBack:

@@ -10,7 +10,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from idnc_net.errors import TransferError, describe
 from idnc_net.events import Notice
@@ -40,8 +40,8 @@ from idnc_net.storage.sink.assembly.reading import (
     OutlinedManifest,
 )
 from idnc_net.storage.sink.destination import Declined, Destination
+from idnc_net.storage.sink.ending import Ending, Verdict
 from idnc_net.storage.sink.planning.memory import ChunkMemory
-from idnc_net.storage.sink.read_back import ReadBack
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
 from idnc_net.storage.sink.versions import Version
@@ -60,15 +60,9 @@ class _Stage(enum.IntEnum):
     ANNEX = enum.auto()
     ELIGIBLE = enum.auto()  # it opens its target, unless it is held
     ASSEMBLING = enum.auto()
+    CHECKING = enum.auto()
     COMMITTING = enum.auto()
     DONE = enum.auto()
-
-
-class _Result(NamedTuple):
-    paths: tuple[str, ...]
-    changed: bool
-    verified: bool
-    version: str | None
 
 
 class DiskStore(Store):
@@ -101,7 +95,7 @@ class DiskStore(Store):
         self._offer, self._destination = offer, destination
         self._trust, self._allow_older, self._dry_run = trust, allow_older, dry_run
         self._reads_back, self._witness = read_back, witness
-        self._read_back: ReadBack | None = None
+        self._ending: Ending | None = None
         self._jobs = Jobs(workers)
         self._events: deque[StoreEvent] = deque()
         self._meta = MetaBlocks(self.blocks, offer.block_size)
@@ -203,16 +197,16 @@ class DiskStore(Store):
         return busy or self._jobs.result_waiting
 
     def _current_status(self, now: float) -> StoreStatus:
-        finishing, assembler = self._stage == _Stage.COMMITTING, self._assembler
-        blocked = self._jobs.blocked_for(now) > (
-            _SYNC_STALLED_AFTER if finishing else _STALLED_AFTER
-        )
+        finishing, assembler = self._stage >= _Stage.CHECKING, self._assembler
+        patience = _SYNC_STALLED_AFTER if finishing else _STALLED_AFTER
+        blocked = self._jobs.blocked_for(now) > patience
         # Reading a large manifest takes seconds too, and needs no disk.
         stalled = self._label if blocked and self._manifest else ""
         if self._stage < _Stage.ASSEMBLING:
             eligible = self._stage == _Stage.ELIGIBLE
             return StoreStatus(eligible=eligible, working=self._jobs.running, stalled=stalled)
         assert assembler and self._manifest
+        checking = self._ending if self._stage == _Stage.CHECKING else None
         phase = Phase.RECEIVING if assembler.receiving else Phase.PREPARING
         return StoreStatus(
             Phase.FINISHING if finishing else phase,
@@ -221,7 +215,7 @@ class DiskStore(Store):
             done_bytes=assembler.done_bytes,
             total_bytes=assembler.total_bytes,
             compared_bytes=assembler.compared_bytes,
-            read_back_bytes=self._read_back.checked_bytes if self._read_back else 0,
+            read_back_bytes=checking.read_bytes if checking else 0,
             wanted_blocks=assembler.wanted_blocks,
             floor=assembler.floor,
             needs=assembler.needs,
@@ -238,8 +232,7 @@ class DiskStore(Store):
             assert self._assembler
             busy = self._assembler.work(now)
             if self._assembler.complete:
-                self._stage = _Stage.COMMITTING
-                self._jobs.start(self._commit, partial(self._finish, now))
+                self._check(now)
             return busy
         if self._stage < _Stage.ASSEMBLING and not self._jobs.running:
             self._prepare()
@@ -321,54 +314,32 @@ class DiskStore(Store):
         self._assembler.begin()
         self._events.append(ReportOutdated())
 
-    def _commit(self) -> _Result:
-        target, assembler, witness = self._target, self._assembler, self._witness
-        assert target and assembler and self._manifest
-        version = assembler.version()
-        if witness and target.disk and not self._dry_run:
-            witness.before_commit()  # the disk has changed already
-        verified = self._check_disk(target, assembler)
-        assembler.confirm()
-        assembler.close(resumable=False)
-        if self._dry_run:
-            return _Result((), False, True, version)
-        if witness and not target.disk:
-            witness.before_commit()
-        paths = target.commit()
-        changed = target.changed or (target.in_place and target.wrote)
-        if witness:
-            witness.after_commit(
-                paths, changed=changed, version=version, signer=self._manifest.signer
-            )
-        assembler.remember(committed=True)
-        return _Result(paths, changed, verified, version)
+    def _check(self, now: float) -> None:
+        assert self._target and self._assembler and self._manifest
+        self._stage = _Stage.CHECKING
+        self._ending = Ending(self._target, self._assembler, self._witness, self._jobs.cancellation)
+        check = partial(self._ending.check, self._manifest.signer, read_back=self._reads_back)
+        self._jobs.start(check, partial(self._finish if self._dry_run else self._commit, now))
 
-    def _check_disk(self, target: Target, assembler: Assembler) -> bool:
-        """All is read back, since a faulty disk may put a write where something else was right."""
-        if not (target.disk and target.wrote):
-            return True
-        if not (self._reads_back and os.access(target.disk, os.R_OK)):
-            return False
-        os.fsync(target.descriptor(target.files[0]))
-        self._read_back = ReadBack(target.disk, target.label, self._jobs.cancellation)
-        self._read_back.check(assembler.expected())
-        _log.debug("read %d bytes of %s back", self._read_back.checked_bytes, self._label)
-        return True
+    def _commit(self, now: float, verdict: Verdict) -> None:
+        assert self._ending
+        self._stage = _Stage.COMMITTING
+        self._jobs.start(partial(self._ending.commit, verdict), partial(self._finish, now))
 
-    def _finish(self, now: float, result: _Result) -> None:
+    def _finish(self, now: float, verdict: Verdict) -> None:
         assert self._target
+        self._stage, self._keep = _Stage.DONE, Keep.NOTHING
         self._status = replace(
             self._current_status(now),
             phase=Phase.DONE,
             would_delete=self._target.would_delete,
             would_change=self._target.would_change,
-            **result._asdict(),
+            **verdict._asdict(),
         )
-        self._stage, self._keep = _Stage.DONE, Keep.NOTHING
 
     def close(self, *, superseded: bool = False) -> None:
         if not self._jobs.cancellation.is_set():
-            self._jobs.close(partial(self._release, superseded))
+            self._jobs.close(partial(self._release, superseded), at_once=not superseded)
 
     def _release(self, superseded: bool) -> None:
         try:
@@ -383,7 +354,7 @@ class DiskStore(Store):
             if self._assembler:
                 self._assembler.remember(committed=False)
         finally:
-            self._assembler = self._target = self._manifest = None
+            self._assembler = self._target = self._manifest = self._ending = None
             self._meta.held.clear()
             # The memory goes, though the store may stay.
             self.cache = Cache(self._offer.block_size, 0)

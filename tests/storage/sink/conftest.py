@@ -7,13 +7,13 @@ import pytest
 from idnc_net.storage import filesystems
 
 
-@pytest.fixture
-def on_disk():
-    """A folder on a real disk, which pytest's own may not be. Only there is anything remembered."""
-    with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
+@pytest.fixture(params=["/var/tmp", "/dev/shm"], ids=["disk", "tmpfs"])
+def native(request):
+    """A folder on each kind of file system where a receiver remembers what it has read."""
+    with tempfile.TemporaryDirectory(dir=request.param) as folder:
         descriptor = os.open(folder, os.O_PATH)
-        native = filesystems.is_native_disk(descriptor)
+        known = filesystems.is_native(descriptor)
         os.close(descriptor)
-        if not native:
-            pytest.skip("/var/tmp is on no native file system")
+        if not known:
+            pytest.skip(f"{request.param} is on no native file system")
         yield Path(folder)

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from idnc_net.cli.results import success_lines, total_lines
 from idnc_net.sim.memory import Inline
 from idnc_net.storage.sink import destination
 from idnc_net.storage.sink.store import DiskStore
@@ -79,10 +80,11 @@ def test_a_disk_on_standard_output_is_read_back_too(tmp_path, disk, monkeypatch,
 def test_only_what_was_read_counts_as_verified(tmp_path, disk, read_back):
     summary, status = send(tmp_path, disk[0], read_back=read_back)
     assert (summary.ok, status.changed, status.verified) == (True, True, read_back)
-    assert status.read_back_bytes == len(IMAGE) * read_back
+    said = " ".join([*success_lines(summary.receivers, 80), *total_lines(summary)])
+    assert ("verified" in said, "written" in said) == (read_back, not read_back)
     assert (tmp_path / "medium").read_bytes().startswith(IMAGE)
     summary, status = send(tmp_path, disk[0], read_back=read_back)
-    assert (status.changed, status.verified, status.read_back_bytes) == (False, True, 0)
+    assert (status.changed, status.verified) == (False, True)
 
 
 @pytest.mark.parametrize("content_format", [1, 2])

@@ -77,19 +77,19 @@ def test_a_slow_host_finishes_though_versions_come_faster_than_frames(tmp_path, 
     assert snapshot(tmp_path / "out/d") == snapshot(source)
 
 
-def test_a_large_part_is_not_read_again_for_each_version(on_disk):
-    (source := on_disk / "d").mkdir()
+def test_a_large_part_is_not_read_again_for_each_version(native):
+    (source := native / "d").mkdir()
     (source / "big").write_bytes(DATA)
     world = World()
-    receiver(world, on_disk / "out", memory=ChunkMemory())
+    receiver(world, native / "out", memory=ChunkMemory())
     world.offer(content(source), rate=20e6)
     run_until_sent(world, 10_000_000)
     world.machine.supersede(world.now)
     (source / "status").write_text("newer")
-    with counted_reads(on_disk / "out") as reads:
+    with counted_reads(native / "out") as reads:
         assert world.send(content(source)).ok
     assert sum(reads) < 4_000_000
-    assert snapshot(on_disk / "out/d") == snapshot(source)
+    assert snapshot(native / "out/d") == snapshot(source)
 
 
 @pytest.mark.parametrize("name", ["frames", "blocks"])

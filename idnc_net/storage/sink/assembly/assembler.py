@@ -61,6 +61,11 @@ class Assembler(ABC):
     def has_all_blocks(self) -> bool:
         return False
 
+    @property
+    def reread_bytes(self) -> int:
+        """By `confirm`, so far."""
+        return 0
+
     @abstractmethod
     def begin(self) -> None:
         """Say what is wanted."""

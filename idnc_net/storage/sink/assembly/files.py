@@ -6,8 +6,7 @@ network becomes the needs in the ACKs. A frame with such a chunk is wanted. Any 
 as held if it can be made again from the disk, because others' repairs may be coded with it.
 """
 
-import enum
-from collections.abc import Iterator, ValuesView
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from math import inf
@@ -23,50 +22,30 @@ from idnc_net.protocol.wire.headers import Buffer
 from idnc_net.storage.format import compression, needs
 from idnc_net.storage.format.catalog import UNFRAMED, Frame
 from idnc_net.storage.format.digest_index import Numbers
-from idnc_net.storage.format.frame_cache import FrameCache, FrameDiffers
 from idnc_net.storage.format.outline import Outline
 from idnc_net.storage.format.records import Signing
-from idnc_net.storage.legacy.written import Written
 from idnc_net.storage.sink.assembly.assembler import Context
+from idnc_net.storage.sink.assembly.frame_states import FrameState, FrameTable
 from idnc_net.storage.sink.assembly.framed import FramedAssembler
 from idnc_net.storage.sink.assembly.pool import Saving
-from idnc_net.storage.sink.assembly.salvage import Salvage, list_frames
+from idnc_net.storage.sink.assembly.remaking import Remaker
+from idnc_net.storage.sink.assembly.salvage import Salvage
 from idnc_net.storage.sink.assembly.spool import PageSpool, SpoolShape
 from idnc_net.storage.sink.assembly.writer import CopyWriter
 from idnc_net.storage.sink.copy import ChangedHere, CopyReader
 from idnc_net.storage.sink.planning.actions import Action, ChunkPlan, ChunkState, Write
 from idnc_net.storage.sink.planning.backlog import Backlog
 from idnc_net.storage.sink.planning.comparer import Comparer
-from idnc_net.storage.sink.planning.planner import STEP_CHUNKS, ChunkPlanner
-from idnc_net.storage.sink.read_back import Expected
+from idnc_net.storage.sink.planning.planner import ChunkPlanner
+from idnc_net.storage.sink.read_back import Expected, stretches
 from idnc_net.storage.sink.targets import Target
 
-# Frames made again from the disk, to decode XORs with: several for each of a few receivers.
-_REMADE_BYTES = 12 << 20
 # A job's pages are freed, and the catalog is read on, only when it ends.
 _PACKED_BYTES_A_JOB, _FRAMES_A_JOB = 6 << 20, 32
-
-
-class FrameState(enum.Enum):
-    UNDECIDED = enum.auto()  # its chunks are not all planned
-    WANTED = enum.auto()
-    WHOLE = enum.auto()  # a job is to check and write it; if it is damaged, it is WANTED again
-    SETTLED = enum.auto()  # written, or not needed
-
-
-class _FrameTable:
-    def __init__(self) -> None:
-        self.states: list[FrameState] = []
-        self._members: dict[FrameState, dict[int, Frame]] = {state: {} for state in FrameState}
-
-    def __getitem__(self, state: FrameState) -> ValuesView[Frame]:
-        return self._members[state].values()
-
-    def move(self, frame: Frame, state: FrameState) -> None:
-        if frame.number == len(self.states):
-            self.states.append(state)
-        self._members[self.states[frame.number]].pop(frame.number, None)
-        self.states[frame.number], self._members[state][frame.number] = state, frame
+_ZSTD_DIFFERS = (
+    f"{compression.VERSION} compresses differently here than at the sender, so this host's old "
+    "data cannot decode repairs, and updates take more air: install the same zstandard everywhere"
+)
 
 
 class _FileJob(NamedTuple):
@@ -96,25 +75,24 @@ class FileAssembler(FramedAssembler):
         size, cancellation = context.offer.block_size, context.jobs.cancellation
         shape = SpoolShape(transfer, size, context.cache.page_blocks)
         self._spool = PageSpool(target.staging, shape) if target.staging else None
-        self._salvage = Salvage(target.staging, shape) if target.staging else None
         super().__init__(context, target, outline, signing, self._spool)
         self._comparer = Comparer(target, self._catalog, context.recall(outline), cancellation)
         self._planner = ChunkPlanner(target, outline, self._comparer, context.reuse, context.eager)
         self._backlog = Backlog(self._catalog, overwrites=bool(self._comparer.parts))
         self._writer = CopyWriter(target, self._catalog, self._backlog.kept_ends, cancellation)
-        journal = target.staging.load() if target.staging else None
-        self._written = Written(journal, outline.entries) if journal else None
         self._reader = CopyReader(target, self._backlog.kept_ends)
-        self._remade = FrameCache(self._catalog, size, _REMADE_BYTES, self._reader.read_padded)
+        self._remaker = Remaker(self._catalog, size, self._reader)
+        self._salvage = None
+        if target.staging:
+            self._salvage = Salvage(target.staging, shape, self._catalog, self._reader)
         # With nothing to compare, no time is lost in telling the sender chunk by chunk.
-        self._needs_all = self._planner.starts_empty and not self._salvage
+        self._needs_all = self._planner.starts_empty and not (self._salvage and self._salvage.found)
         everything = len(target.files) == len(outline.files) and not target.skipped
         self._blind = self._needs_all or (context.eager and everything)
         # One way, a repeated chunk comes only in the frame of its first, which may be unwanted.
         self._last_file = max(target.files, default=0) if context.eager and not everything else None
-        self._packs_alike = True  # this zstd makes the sender's bytes
-        self._frames = _FrameTable()
-        self._first_need = self._wanted_blocks = self._listed_frames = 0
+        self._frames = FrameTable()
+        self._first_need = self._wanted_blocks = self._listed_frames = self._compared = 0
         self._all_framed = False  # the wanted frames have every chunk that is needed
         self._news = True
 
@@ -133,40 +111,27 @@ class FileAssembler(FramedAssembler):
 
     @property
     def has_all_blocks(self) -> bool:
-        return self._all_framed and not self._frames[FrameState.WANTED]
+        comparing = self._backlog.zero_bytes > 0
+        return self._all_framed and not comparing and not self._frames[FrameState.WANTED]
 
     def read(self, block: int) -> Buffer:
         if (data := self._pool.read(block)) is not None:
             return data
-        frame = self._catalog.frame_at(block)
-        try:
-            if self._remade.knows(frame) or self._can_remake(frame):
-                return self._remade.read(block, 1)
-        except FrameDiffers:
-            self._explain_difference(frame)
-        except OSError:
-            pass  # only coding suffers
-        for each in [frame] if self._packs_alike else self._frames[FrameState.SETTLED]:
-            doubted = each is frame or each.packing.level != compression.STORED
-            if doubted and self._frames.states[each.number] is FrameState.SETTLED:
-                self._blocks.fill(each.first_block, each.end_block, LACKS)
+        frame, packed_alike = self._catalog.frame_at(block), self._remaker.packs_alike
+        with suppress(OSError):  # only coding suffers
+            if self._can_remake(frame) and (data := self._remaker.read(frame, block)):
+                return data
+        doubted = [frame]
+        if packed_alike and not self._remaker.packs_alike:
+            self._emit(Notice("zstd_differs", _ZSTD_DIFFERS))
+            doubted = [each for each in self._catalog.frames if each.packing.digest]
+        for each in filter(self._frames.is_settled, doubted):
+            self._blocks.fill(each.first_block, each.end_block, LACKS)
         self._emit(ReportOutdated())
         raise Unreadable
 
-    def _explain_difference(self, frame: Frame) -> None:
-        with suppress(OSError):
-            parts = list(map(self._reader.read_padded, self._catalog.extents_of(frame)))
-            if self._catalog.first_mismatch(frame.rows, parts) is None:
-                self._packs_alike = False
-                message = (
-                    f"{compression.VERSION} compresses differently here than at the sender, so "
-                    "this host's old data cannot decode repairs, and updates take more air: "
-                    "install the same version of zstandard on every host"
-                )
-                self._emit(Notice("zstd_differs", message))
-
     def _can_remake(self, frame: Frame) -> bool:
-        packs = self._packs_alike or frame.packing.level == compression.STORED
+        packs = self._remaker.packs_alike or frame.packing.level == compression.STORED
         here = self._backlog.count(frame, ChunkState.KEPT, ChunkState.PLACED)
         return packs and here == frame.chunk_count
 
@@ -228,14 +193,8 @@ class FileAssembler(FramedAssembler):
 
     def _recall_earlier(self, frame: Frame) -> None:
         """Take the blocks that an earlier transfer has left."""
-        size, runs = self._context.offer.block_size, list[tuple[int, Buffer]]()
-        with suppress(OSError):
-            if self._salvage:
-                runs += self._salvage.runs(self._catalog, frame, size)
-            if self._written and frame.packing.level == compression.STORED:
-                for index, extents in self._written.blocks(self._catalog.extents_of(frame), size):
-                    data = b"".join(map(self._reader.read_padded, extents))
-                    runs.append((index, data.ljust(size, b"\0")))
+        size = self._context.offer.block_size
+        runs = self._salvage.runs(frame, size) if self._salvage else []
         for index, blocks in runs:
             first, count = frame.first_block + index, len(blocks) // size
             if self._blocks.find(HAS, first, first + count) == first + count:
@@ -269,10 +228,8 @@ class FileAssembler(FramedAssembler):
         if frames:
             self._pool.put_off_saving(now)
         saving = [] if frames else self._pool.due(now, self.total_bytes)
-        listed, plans = (
-            self._take_unlisted() if saving else [],
-            backlog.planned < self._catalog.count,
-        )
+        listed = self._take_unlisted() if saving else []
+        plans = backlog.planned < self._catalog.count
         job = _FileJob(frames, saving, listed, backlog.take_due(), plans)
         if any(job):
             self._jobs.start(partial(self._run, job), self._take)
@@ -299,12 +256,12 @@ class FileAssembler(FramedAssembler):
     def _take_unlisted(self) -> list[Frame]:
         first, self._listed_frames = self._listed_frames, len(self._frames.states)
         frames = self._catalog.frames[first : self._listed_frames]
-        return [each for each in frames if self._frames.states[each.number] != FrameState.SETTLED]
+        return [each for each in frames if not self._frames.is_settled(each)]
 
     def _save(self, saving: Saving, listed: list[Frame]) -> None:
         self._pool.save(saving)
-        if listed and self._spool and self._spool.blocks and self._target.staging:
-            list_frames(self._target.staging, self._spool.shape, self._catalog, listed)
+        if listed and self._spool and self._spool.blocks and self._salvage:
+            self._salvage.list_frames(listed)
 
     def _take(self, result: _FileResult) -> None:
         for frame in result.written:
@@ -316,7 +273,9 @@ class FileAssembler(FramedAssembler):
         self._backlog.performed(result.performed)
         if result.plan:
             self._backlog.add(result.plan)
-            self.compared_bytes = result.plan.compared_bytes
+            self._compared = result.plan.compared_bytes
+        # What lies in the place of zeros is compared only when they are written.
+        self.compared_bytes = max(self.compared_bytes, self._compared - self._backlog.zero_bytes)
         # Progress is what a restart would keep.
         saved = self._spool.blocks * self._context.offer.block_size if self._spool else 0
         self.done_bytes = min(self.total_bytes, self._backlog.done_bytes + saved)
@@ -325,15 +284,13 @@ class FileAssembler(FramedAssembler):
     def confirm(self) -> None:
         self._comparer.confirm_kept()
 
+    @property
+    def reread_bytes(self) -> int:
+        return self._comparer.reread_bytes
+
     def expected(self) -> Iterator[Expected]:
-        catalog, own = self._catalog, self._catalog.chunks_of(self._target.files[0])
-        for first in range(own.start, own.stop, STEP_CHUNKS):
-            chunks = np.arange(first, min(own.stop, first + STEP_CHUNKS))
-            chunks = chunks[self._backlog.states[chunks] != ChunkState.IGNORED.value]
-            for run in filter(len, np.split(chunks, np.flatnonzero(np.diff(chunks) > 1) + 1)):
-                digests = (None if catalog.kinds[c] else catalog.digests[c].tobytes() for c in run)
-                pieces = zip(catalog.lengths[run].tolist(), digests, strict=True)
-                yield catalog.offsets.item(run[0]), list(pieces)
+        chunks = np.array(self._catalog.chunks_of(self._target.files[0]))
+        return stretches(self._catalog, chunks[self._backlog.states[chunks] != ChunkState.IGNORED])
 
     def remember(self, committed: bool) -> None:
         (self._comparer.remember_committed if committed else self._comparer.remember_parts)()

@@ -57,11 +57,17 @@ class Jobs:
             self._last_beat = self.cancellation.beats, now
         return now - self._last_beat[1]
 
-    def close(self, release: Callable[[], None]) -> None:
-        """Cancel the job, and call `release` once it has ended."""
+    def close(self, release: Callable[[], None], *, at_once: bool) -> None:
+        """Cancel the job, and call `release` once it has ended.
+
+        With no job, it runs in a worker unless `at_once`, which is for a process that may exit.
+        """
         self.cancellation.set()
         job, self._job = self._job, None
         if job:
             job[0].add_done_callback(lambda _: release())
-        else:
+        elif at_once:
             release()
+        else:  # or here after all, if no thread can be started
+            future = self._workers.submit(release)
+            future.add_done_callback(lambda done: release() if done.exception() else None)

@@ -34,7 +34,6 @@ class SpoolShape(NamedTuple):
 class PageSpool:
     def __init__(self, staging: Staging, shape: SpoolShape) -> None:
         self.blocks = 0  # how many it holds
-        self.shape = shape
         self._staging = staging
         self._identity = shape.transfer, shape.block_size
         self._size, self._page_blocks = shape.block_size, shape.page_blocks

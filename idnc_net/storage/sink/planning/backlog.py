@@ -33,6 +33,7 @@ class Backlog:
     def __init__(self, catalog: Catalog, overwrites: bool) -> None:
         self.states: NDArray[np.uint8] = np.empty(0, np.uint8)
         self.planned = self.done_bytes = 0
+        self.zero_bytes = 0  # that have yet to be written
         self.kept_ends: dict[int, int] = {}  # how much of each file is read from its old version
         self._catalog = catalog
         self._overwrites = overwrites
@@ -93,6 +94,7 @@ class Backlog:
 
     def _queue(self, action: Zero | Copy) -> None:
         if isinstance(action, Zero):
+            self.zero_bytes += int(self._catalog.lengths[action.chunks].sum())
             self._zeros = np.sort(np.concatenate((self._zeros, action.chunks)), kind="stable")
         elif isinstance(action.source, bytes):
             self._found.append(action)
@@ -125,6 +127,8 @@ class Backlog:
 
     def performed(self, actions: list[Action]) -> None:
         for action in actions:
+            if isinstance(action, Zero):
+                self.zero_bytes -= int(self._catalog.lengths[action.chunks].sum())
             if isinstance(action, Write) and self._carried:
                 self.states[action.carriers[action.carriers != action.chunks]] = ChunkState.IGNORED
             if not isinstance(action, Resize):

@@ -23,6 +23,7 @@ _log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.011
 # Smaller parts are quickly read again, and each of the others takes a descriptor for a moment.
 _LARGE_PART, _MOST_PARTS = 4 << 20, 32
+_TO_LOOK_AT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def _split(rows: bytes) -> set[bytes]:
@@ -41,6 +42,7 @@ class Comparer:
         # Files whose old version has matched so far. They are copied only if that ends.
         self.unchanged = {file for file in target.files if target.may_keep(file)}
         self.other_data: set[int] = set()  # parts that hold something else where a chunk goes
+        self.reread_bytes = 0  # any thread may look
         self._target = target
         self._sizes = {file: catalog.outline.files[file].size for file in self.unchanged}
         self._old, self._new = CopyReader(target, self._sizes), CopyReader(target, {})
@@ -114,12 +116,11 @@ class Comparer:
                     self.recall.forget(stamp)  # it is about to be replaced
             elif not (stamp and stamp == self._stamps[file]) and not self._is_still_same(file):
                 raise ChangedHere(self.catalog, file)
+        _log.debug("kept %d files, and read %d bytes again", len(self.unchanged), self.reread_bytes)
 
     def _is_still_same(self, file: int) -> bool:
-        self.distrust(file)
         try:
             descriptor = self._old.descriptor(file)
-            self._stamps[file], _ = self.recall.look_up(descriptor)
             status = os.fstat(descriptor)
             # Its folder is held open, and may have been moved.
             if not os.path.samestat(status, os.lstat(self.olds[file])):
@@ -129,32 +130,52 @@ class Comparer:
                 return False
             if error.errno not in (errno.ENAMETOOLONG, errno.EACCES):
                 raise
-            status = os.fstat(self._old.descriptor(file))
-        chunks = self.catalog.chunks_of(file)
-        same_size = status.st_size == self._sizes[file]
-        return same_size and all(self._holds(self._old, chunk) for chunk in chunks)
+            status = os.fstat(descriptor := self._old.descriptor(file))
+        if (stamp := self.recall.trusted_stamp(descriptor)) and stamp == self._stamps[file]:
+            return True
+        self.distrust(file)
+        self._stamps[file] = stamp
+        for chunk in self.catalog.chunks_of(file):
+            if not self._holds(self._old, chunk):
+                return False
+            self.reread_bytes += self.catalog.lengths.item(chunk)
+        if stamp and status.st_size == self._sizes[file]:
+            self._remember(file, stamp)
+        return status.st_size == self._sizes[file]
+
+    def _remember(self, file: int, stamp: Stamp) -> None:
+        if self.recall.remembers:
+            rows = rows_of(self.catalog, self.catalog.chunks_of(file))
+            self.recall.remember(stamp, b"".join(rows))
 
     def distrust(self, file: int) -> None:
         if stamp := self._stamps.get(file):
             self.recall.forget(stamp)
 
     def remember_committed(self) -> None:
-        if not self.recall.remembers or self._target.disk:
-            return
-        device, newest = None, 0
-        with suppress(OSError), closing(os.open(self._target.label, os.O_PATH)) as output:
-            if self.recall.is_local(output, os.fstat(output).st_dev):
-                device = os.fstat(output).st_dev
-        for file, status in self._target.committed():
-            # A writer's mapping may be why a kept file has no stamp.
-            trusted = self._stamps[file] if file in self.unchanged else status.st_dev == device
-            fine = writers.clock_tick(status.st_ctime_ns) < 1
-            if trusted and fine and (stamp := self.recall.stamp(status)) != trusted:
+        newest = 0
+        for file, status in self._target.committed() if self.recall.remembers else ():
+            stamp = self._committed_stamp(file, status)
+            if (
+                stamp
+                and stamp != self._stamps.get(file)
+                and writers.clock_tick(status.st_ctime_ns) < 1
+            ):
                 self.distrust(file)
-                rows = rows_of(self.catalog, self.catalog.chunks_of(file))
-                self.recall.remember(stamp, b"".join(rows))
+                self._remember(file, stamp)
                 newest = max(newest, status.st_ctime_ns)
         time.sleep(min(_TICK_SECONDS, max(0, newest / 1e9 + _TICK_SECONDS - time.time())))
+
+    def _committed_stamp(self, file: int, status: os.stat_result) -> Stamp | None:
+        if file in self.unchanged:  # a writer's mapping may be why it had no stamp
+            return (before := self._stamps[file]) and self.recall.stamp(status, before.token)
+        if self.recall.on_disk(status.st_dev):
+            return self.recall.stamp(status)
+        path = os.path.join(os.fsencode(self._target.label), self.catalog.outline.files[file].path)
+        with suppress(OSError), closing(os.open(path, _TO_LOOK_AT)) as descriptor:
+            if stamp := self.recall.trusted_stamp(descriptor, ours=True):
+                return stamp if stamp == self.recall.stamp(status, stamp.token) else None
+        return None
 
     def hold_parts(self, states: NDArray[np.uint8]) -> None:
         """When a transfer ends early. Their stamps are final only once the target is closed."""
@@ -172,8 +193,8 @@ class Comparer:
         while self._left:
             descriptor, rows = self._left.pop()
             with closing(descriptor):
-                if self.recall.is_local(descriptor, (status := os.fstat(descriptor)).st_dev):
-                    self.recall.remember(self.recall.stamp(status), rows)
+                if stamp := self.recall.trusted_stamp(descriptor, ours=True):
+                    self.recall.remember(stamp, rows)
 
     def close(self) -> None:
         self._remember_matched()
