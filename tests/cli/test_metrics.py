@@ -1,10 +1,12 @@
 """The metrics server, on loopback."""
 
+import re
 import socket
 import struct
 import time
 import urllib.request
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -52,3 +54,11 @@ def test_health_checks_leave_no_traceback_and_use_nothing_up(served, capfd):
             time.sleep(0.005)
     assert scrape()
     assert capfd.readouterr().err == ""
+
+
+def test_every_notice_has_a_counter_and_is_explained():
+    root = Path(__file__).parents[2]
+    source = "".join(path.read_text() for path in root.glob("idnc_net/**/*.py"))
+    manual = "".join(path.read_text() for path in root.glob("docs/*.md"))
+    assert set(re.findall(r'\bNotice\(\s*"(\w+)"', source)) <= set(metrics.NOTICE_CODES)
+    assert [code for code in metrics.NOTICE_CODES if f"`{code}`" not in manual] == []
