@@ -29,11 +29,17 @@ class Version:
 class Host:
     peer: Peer  # the host in the last transfer that it joined
     taking: Version  # what that transfer carries
+    known_since: float
     has: Version | None = None  # its last verified copy
     hook: str | None = None  # how that copy's hook went
     hook_failure: str | None = None
     overtaken: int = 0  # transfers in a row that it had to leave for newer ones
     called_at: float = inf  # when the first version was offered that it has yet to join
+
+    @property
+    def role(self) -> Hashable:
+        """What an operator knows it by: its name, and its entry in the list or else its address."""
+        return self.peer.name, self.peer.claims or self.peer.host
 
     def catch_up(self) -> None:
         peer = self.peer
@@ -45,7 +51,7 @@ class Host:
             self.hook_failure = peer.hook_failure
         self.has, self.overtaken = self.taking, 0
 
-    def _state(self, newest: Version, now: float) -> str:
+    def state(self, newest: Version, now: float) -> str:
         peer = self.peer
         has_ended = peer.phase >= Phase.DONE or peer.refusal
         owes_since = self.called_at if has_ended else peer.heard_at
@@ -62,7 +68,7 @@ class Host:
         return HostStatus(
             peer.name,
             peer.host,
-            self._state(newest, now),
+            self.state(newest, now),
             self.has.id if self.has else None,
             peer.status.done_bytes,
             peer.status.total_bytes,
@@ -88,7 +94,7 @@ class HostTable:
                 return
             if self._listed and not peer.claims:
                 return
-            host = self._move_in(former or Host(peer, version), peer, version)
+            host = self._move_in(former or Host(peer, version, peer.joined_at), peer, version)
         host.catch_up()
 
     def _move_in(self, host: Host, peer: Peer, version: Version) -> Host:
@@ -119,8 +125,18 @@ class HostTable:
             if not host.peer.claims:
                 self._remove(host)
 
+    def _forget_replaced(self, newest: Version, now: float) -> None:
+        """A host that was set up anew looks like another one, which came once it had gone."""
+        came_at: dict[Hashable, float] = {}
+        for host in self.hosts.values():
+            came_at[host.role] = max(came_at.get(host.role, -inf), host.known_since)
+        for host in list(self.hosts.values()):
+            if host.peer.heard_at < came_at[host.role] and host.state(newest, now) == "missing":
+                self._remove(host)
+
     def describe(self, newest: Version, now: float) -> tuple[HostStatus, ...]:
         """By name, with the listed hosts that have never joined."""
+        self._forget_replaced(newest, now)
         unseen = self._listed.missing(host.peer.claims for host in self.hosts.values())
         rows = [host.describe(newest, now) for host in self.hosts.values()]
         rows += [HostStatus(name, None, "missing") for name in unseen]

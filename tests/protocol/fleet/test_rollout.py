@@ -8,7 +8,7 @@ import pytest
 from idnc_net.events import Completed, Failed, Summary, Waiting
 from idnc_net.sim.network import Link
 from tests.protocol.fleet.fleets import Site
-from tests.virtual import of_kind, random_bytes
+from tests.virtual import marks, of_kind, random_bytes
 
 LOSSY = Link(0.02)
 HEALTHY = ("a", "b", "c")
@@ -151,6 +151,18 @@ def test_a_hooks_result_outlasts_a_comparison_that_runs_no_hook(tmp_path):
     site.publish()
     site.wait(1)
     assert site.fleet.hosts[0].hook is None
+
+
+def test_a_host_that_was_set_up_anew_is_not_also_missing(tmp_path):
+    site = Site(tmp_path, hosts=("a",))
+    host = site.boot("a", marks=marks("first boot", "card"))
+    site.publish()
+    site.wait(1)
+    site.shut_down(host)
+    site.boot("a", marks=marks("second boot", "another card"))
+    site.publish()
+    site.wait(7)
+    assert [(each.name, each.state) for each in site.fleet.hosts] == [("a", "current")]
 
 
 def test_canaries_go_first(tmp_path):
