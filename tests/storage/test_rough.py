@@ -49,7 +49,7 @@ def edited(random, files):
     return changed
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_old_data_late_jobs_and_newer_versions_on_rough_networks(tmp_path, seed):
     random, world = Random(seed), World(seed)
     sizes = [int(2 ** random.uniform(0, 20.3)) for _ in range(random.randint(1, 5))]

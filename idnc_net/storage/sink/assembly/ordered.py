@@ -79,6 +79,7 @@ class OrderedAssembler(Assembler):
         return False
 
     def _deliver(self, ready: list[bytes]) -> int:
+        self._target.descriptor(self._target.files[0])  # an empty stream needs its part too
         size = 0
         for data in map(self._unpack, filter(None, ready)):
             self._writer.write(data)
