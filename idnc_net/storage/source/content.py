@@ -9,8 +9,8 @@ from idnc_net.protocol.contracts.source import Source
 from idnc_net.storage.format.manifest import Entry, Kind
 from idnc_net.storage.format.outline import FORMAT
 from idnc_net.storage.legacy import source as legacy
-from idnc_net.storage.source.chunk_reader import DigestMemory
-from idnc_net.storage.source.file_source import FileSource
+from idnc_net.storage.source.frames.chunk_reader import DigestMemory
+from idnc_net.storage.source.frames.file_source import FileSource
 from idnc_net.storage.source.heading import Heading
 from idnc_net.storage.source.scan import Tree
 from idnc_net.storage.source.stream import StreamInput, StreamSource

@@ -43,8 +43,8 @@ class StreamInput:
         self._positions[reader] = position
         slowest = min(self._positions.values())
         if self._reading and self._reading.done():
-            reading, self._reading = self._reading, None
-            self._pieces.append(piece := reading.result())
+            piece, self._reading = self._reading.result(), None
+            self._pieces.append(piece)
             self.size, self._ended = self.size + len(piece), not piece
         end = self.first + len(self._pieces)
         while self.first < slowest and self.size + end * _PIECE_COST > RING_BYTES:
@@ -75,6 +75,7 @@ class StreamInput:
 
     def close(self) -> None:
         self._cancellation.set()
+        self._reading = None  # its error would lead back here
 
 
 class StreamSource(Source):
@@ -111,8 +112,8 @@ class StreamSource(Source):
 
     def advance(self, now: float, demand: Demand) -> None:
         if self._packing and self._packing.done():
-            packing, self._packing = self._packing, None
-            self._packed.extend(packing.result())
+            self._packed.extend(self._packing.result())
+            self._packing = None
         while self._packed and self._admit(*self._packed[0], demand.floor):
             self._packed.popleft()
         if self._position < self._stream.first:  # it was idle, and the stream has moved on
@@ -152,3 +153,4 @@ class StreamSource(Source):
 
     def close(self) -> None:
         self._stream.leave(self)
+        self._packing = None

@@ -11,8 +11,8 @@ import pytest
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
 from idnc_net.storage import writers
-from idnc_net.storage.source import file_source
 from idnc_net.storage.source.block_cache import BlockCache
+from idnc_net.storage.source.frames import comparisons, file_source
 from idnc_net.storage.source.reader import FileReader
 from idnc_net.storage.source.scan import scan
 from tests.storage.source.helpers import Disk, source_on, write
@@ -172,3 +172,30 @@ def test_a_closed_source_is_freed_without_the_collector(tmp_path, format):
         assert [part() for part in parts] == [None] * 3
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_mix_of_slow_disks_old_data_and_joins_ends_in_copies(tmp_path, monkeypatch, seed):
+    for module in (comparisons, file_source):
+        monkeypatch.setattr(module, "LEAD_BYTES", 600_000)
+        monkeypatch.setattr(module, "BACKLOG_BYTES", 400_000)
+    monkeypatch.setattr(file_source, "_CACHE_BYTES", 2 << 20)
+    random, world, data = Random(seed), World(seed), text(2_000_000) + random_bytes(3_000_000)
+
+    def join(output):
+        cut, other = random.randrange(len(data)), random_bytes(len(data), 1)
+        olds = [other, other, data[:cut] + other[cut:], other[:cut] + data[cut:], data, None]
+        if old := random.choice(olds):
+            write(output, {"a": old})
+        disk = Disk(world, monkeypatch, speed=10 ** random.uniform(5.7, 8))
+        link = Link(random.choice([0, 0.1, 0.3]))
+        receiver(world, output, link, link, workers=disk)
+
+    for number in range(3):
+        join(tmp_path / f"r{number}")
+    disk = Disk(world, monkeypatch, speed=10 ** random.uniform(6, 9))
+    source = source_on(disk, write(tmp_path, {"a": data}) / "a")
+    world.offer(source, rate=50e6, scheduler=random.choice(["mwvs", "rnc"]))
+    world.at(0.5, lambda: join(tmp_path / "r3"))
+    assert world.finish().ok
+    assert all((tmp_path / f"r{n}/a").read_bytes() == data for n in range(4))

@@ -20,11 +20,11 @@ from idnc_net.storage.format import needs
 from idnc_net.storage.format.needs import Needs
 from idnc_net.storage.format.version_id import version_id
 from idnc_net.storage.source.block_cache import BlockCache
-from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
-from idnc_net.storage.source.comparisons import BACKLOG_BYTES, LEAD_BYTES, Comparisons
 from idnc_net.storage.source.compressor import Compressor
+from idnc_net.storage.source.frames.chunk_reader import ChunkReader, DigestMemory
+from idnc_net.storage.source.frames.comparisons import BACKLOG_BYTES, LEAD_BYTES, Comparisons
+from idnc_net.storage.source.frames.packer import Order, Outcome, Packer, Repacker
 from idnc_net.storage.source.heading import Heading
-from idnc_net.storage.source.packer import Order, Outcome, Packer, Repacker
 from idnc_net.storage.source.scan import Tree
 
 # The first job is small, so that data flows at once. Each job's record wastes half a block.

@@ -18,7 +18,7 @@ from idnc_net.storage.format.catalog import Catalog, Extent
 from idnc_net.storage.format.chunking import MAX_ZEROS, READ_BYTES, Chunker
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.outline import Outline
-from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
+from idnc_net.storage.source.frames.chunk_reader import ChunkReader, DigestMemory
 from idnc_net.storage.source.guard import ChangeGuard
 from idnc_net.storage.source.scan import Tree
 

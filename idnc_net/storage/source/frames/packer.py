@@ -9,11 +9,11 @@ from idnc_net.storage.format import catalog, chunking, compression, records
 from idnc_net.storage.format.catalog import Catalog, Frame, Packing
 from idnc_net.storage.format.digest_index import Numbers
 from idnc_net.storage.format.version_id import version_id
-from idnc_net.storage.source.chunk_reader import ChunkReader, DigestMemory
 from idnc_net.storage.source.compressor import Compressor, compress_tightly
-from idnc_net.storage.source.framing import Framing
+from idnc_net.storage.source.frames.chunk_reader import ChunkReader, DigestMemory
+from idnc_net.storage.source.frames.framing import Framing
+from idnc_net.storage.source.frames.indexer import Indexer, Listed
 from idnc_net.storage.source.heading import Heading
-from idnc_net.storage.source.indexer import Indexer, Listed
 from idnc_net.storage.source.scan import Tree
 
 
