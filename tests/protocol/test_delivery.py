@@ -14,7 +14,8 @@ from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import Phase, unpack_ack
 from idnc_net.sim.memory import MemoryStore
 from idnc_net.sim.network import Link
-from tests.virtual import World, air, files, memory, of_kind, random_bytes
+from tests.storage.transfers import content
+from tests.virtual import World, air, memory, of_kind, random_bytes
 
 
 def rough_link(random):
@@ -28,8 +29,9 @@ def rough_link(random):
     )
 
 
+@pytest.mark.parametrize("content_format", [1, 2])
 @pytest.mark.parametrize("seed", range(300))
-def test_rough_networks(seed, tmp_path):
+def test_rough_networks(seed, content_format, tmp_path):
     random, world = Random(seed), World(seed)
     data = random_bytes(random.choice([0, 1, 1399, 1400, 1401, 30_000, 150_000, 600_000]), seed)
     (tmp_path / "f").write_bytes(data)
@@ -38,7 +40,8 @@ def test_rough_networks(seed, tmp_path):
         world.on_disk(tmp_path / f"r{index}", rough_link(random), rough_link(random), key=key)
         for index in range(random.randint(1, 4))
     ]
-    source = files(tmp_path / "f", block_size=random.choice([512, 1400, 1400, 8900]))
+    block_size = random.choice([512, 1400, 1400, 8900])
+    source = content(tmp_path / "f", block_size=block_size, format=content_format)
     # Transmission numbers start just short of where narrower counters would wrap.
     summary = world.send(source, key=key, first_seq=random.choice([0, 2**16 - 9, 2**32 - 30]))
     assert summary.ok
