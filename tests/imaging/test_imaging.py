@@ -113,8 +113,9 @@ def write_key(lo):
     return "key"
 
 
-def test_one_way_with_large_sectors(lo, made, used_disk):
-    make_disk(lo.folder / "image", "gpt", [made("ext4")], sector=4096)
+def test_one_way_with_large_sectors_and_no_backup_table(lo, made, used_disk):
+    (place,) = make_disk(lo.folder / "image", "gpt", [made("ext4")], sector=4096)
+    os.truncate(lo.folder / "image", sum(place))
     receiver = lo.recv("--one-way", "--image", device := used_disk(30 * MIB, "-b", 4096))
     assert lo.send("--one-way", "--rate", "50M", "--image", "image").wait() == receiver.wait() == 0
     check_gpt(device)
@@ -164,6 +165,10 @@ def test_it_waits_through_a_note_a_dry_run_and_the_wrong_image(lo, made, used_di
     wrong.until("joined")
     assert (wrong.stop(signal.SIGINT), note.wait()) == (130, 1)
     receiver.until("failed")
+    slow = lo.send("--image", made("fat16"), "--receivers", 1, "--rate", "200k")
+    receiver.until("started")
+    assert slow.stop(signal.SIGINT) == 130
+    receiver.until("failed", 2)
     assert untouched(device)
     assert lo.send("--image", made("ext4"), "--receivers", 1).wait() == receiver.wait() == 0
     run("e2fsck", "-fn", device)

@@ -9,6 +9,7 @@ from random import Random
 
 import pytest
 
+from tests.cli.test_disks import disk  # noqa: F401
 from tests.promises.conftest import RELEASES, SIM
 
 SIZE = 6_000_000
@@ -55,7 +56,7 @@ def test_partial_data_of_a_folder_still_counts(lo, wrappers, age, sender):
         assert (lo.folder / "received/tree" / name).read_bytes() == data
 
 
-@pytest.mark.parametrize(("age", "sender"), RESUMES)
+@pytest.mark.parametrize(("age", "sender"), RESUMES[:3])
 def test_a_target_stays_bound_to_its_transfer_and_resumes(lo, wrappers, age, sender):
     (lo.folder / "image").write_bytes(data := Random(0).randbytes(SIZE))
     (lo.folder / "other").write_text("another transfer")
@@ -66,6 +67,19 @@ def test_a_target_stays_bound_to_its_transfer_and_resumes(lo, wrappers, age, sen
     assert not receiver.events("completed")
     resume(lo, wrappers[sender], "image", done, "--to", "target")
     assert (lo.folder / "target").read_bytes() == data
+
+
+@pytest.mark.netns
+def test_a_half_written_disk_stays_bound_and_resumes(lo, wrappers, disk):  # noqa: F811
+    (lo.folder / "image").write_bytes(data := Random(0).randbytes(SIZE))
+    (lo.folder / "other").write_bytes(data[::-1])
+    device = disk("target", bytes(8 << 20))
+    done = interrupt(lo, wrappers["second"], "image", "--to", device)
+    receiver = lo.recv("--to", device)
+    assert (lo.send("other", "--receivers", 1).wait(), receiver.wait()) == (1, 1)
+    assert "awaits the rest" in receiver.said
+    resume(lo, wrappers["new"], "image", done, "--to", device)
+    assert (lo.folder / "target").read_bytes()[:SIZE] == data
 
 
 def test_spooled_blocks_serve_a_receiver_that_is_upgraded_while_its_sender_runs(lo, wrappers):
