@@ -10,6 +10,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from idnc_net.events import Event
+from idnc_net.protocol.contracts.trace import Field
+from idnc_net.traces.writer import trace_line
 
 # In memory, syncing a file costs nothing.
 _MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
@@ -61,3 +63,10 @@ def sandbox() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="idnc-fuzz-", dir=_MEMORY) as folder:
         yield Path(folder).resolve()
     require(len(os.listdir("/proc/self/fd")) <= before, "a descriptor was left open")
+
+
+class CheckedTracer:
+    def record(self, now: float, event: str, /, **fields: Field) -> None:
+        require(
+            trace_line(now, "host", event, fields).count(b"\n") == 1, "an event is not one line"
+        )

@@ -6,7 +6,7 @@ from pathlib import Path
 from random import Random
 
 from fuzzing import forgery
-from fuzzing.checks import Finding, reached, require, sandbox
+from fuzzing.checks import CheckedTracer, Finding, reached, require, sandbox
 from fuzzing.choices import EDGES, Choices
 from fuzzing.keying import Keying
 from fuzzing.receiving_site import SENDER, Batch, Site
@@ -69,6 +69,7 @@ class _Scene:
             once=self._once,
             sealer=self._keying.sealer(),
             open_dry_store=partial(self.site.open_store, dry_run=True),
+            tracer=CheckedTracer() if self._once else None,
         )
         if self._asks:
             machine.ask({SENDER: 0.25})
