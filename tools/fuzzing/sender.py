@@ -8,7 +8,7 @@ from pathlib import Path
 from random import Random
 
 from fuzzing import forgery
-from fuzzing.checks import check_event, reached, require, sandbox
+from fuzzing.checks import CheckedTracer, check_event, reached, require, sandbox
 from fuzzing.choices import Choices
 from fuzzing.keying import Keying
 from idnc_net.coding.schedulers import make_scheduler
@@ -80,9 +80,11 @@ class _Scene:
             hosts=("name", "192.0.2.2") if choices.below(8) == 7 else (),
             unicast=choices.flag(),
             dry_run=choices.rarely(),
+            generation=choices.pick((None, None, None, 1, 7)),
         )
         scheduler = make_scheduler(choices.pick(_SCHEDULERS), realtime=True)
         self.endpoint = Endpoint(bytes(32), scheduler, policy, sealer=self._keying.sealer())
+        self.endpoint.tracer = CheckedTracer() if choices.flag() else None
         self._reach = Reach(content, [Group(_GROUP, source.offer.block_size)], Inline())
         self._rollout = Rollout(self.endpoint)
         self._transfer = self._rollout.offer(source, 0.0, reach=self._reach)
