@@ -4,7 +4,9 @@ With IDNC_REQUIRE_KERNELS=1, a kernel that does not compile fails the build.
 """
 
 import os
+import re
 import sys
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -27,6 +29,9 @@ class BuildKernels(build_ext):
 # Debugging symbols would take a quarter of the time.
 level_given = any(flag.startswith("-O") for flag in os.environ.get("CFLAGS", "").split())
 flags = [] if level_given else ["-O3", "-g0"]
+# The default arithmetic of 32-bit x86 keeps extra digits, and would break ties unlike the twins.
+if re.match(r"i\d86", sysconfig.get_config_var("HOST_GNU_TYPE") or ""):
+    flags += ["-msse2", "-mfpmath=sse"]
 
 extensions = cythonize(
     [
