@@ -3,6 +3,7 @@
 import asyncio
 import os
 import threading
+from contextlib import ExitStack
 from functools import partial
 
 from idnc_net.net.workers import Workers, in_thread
@@ -13,6 +14,8 @@ from idnc_net.storage.source.watched.settler import Settler
 
 # inotify's events are taken this often, which lets the kernel merge those of a busy writer.
 _POLL_PERIOD = 0.1
+# While nothing happens, only slow scans and changes of mounts need a turn.
+_IDLE_PERIOD = 0.5
 
 
 class FolderWatcher:
@@ -26,11 +29,12 @@ class FolderWatcher:
             copy_unsafe_links=options.copy_unsafe_links,
             attributes=options.attributes,
         )
-        listener = Listener(read_excludes(options.excludes), options.copy_unsafe_links)
-        self._settler = Settler(os.fspath(folder), look, listener, options.settle)
+        self._listener = Listener(read_excludes(options.excludes), options.copy_unsafe_links)
+        self._settler = Settler(os.fspath(folder), look, self._listener, options.settle)
         self._emit = options.emit
         self._turn = threading.Lock()  # a cancelled poll may still be running
         self._suspected = False
+        self._stirred = asyncio.Event()
 
     async def next_tree(self) -> Tree:
         """Waits until the folder has settled into a state other than the one last returned.
@@ -48,7 +52,18 @@ class FolderWatcher:
                 self._emit(self._settler.notices.pop(0))
             if tree:
                 return tree
-            await asyncio.sleep(_POLL_PERIOD)
+            await (self._doze() if self._settler.idle else asyncio.sleep(_POLL_PERIOD))
+
+    async def _doze(self) -> None:
+        loop, descriptor = asyncio.get_running_loop(), self._listener.descriptor
+        await asyncio.sleep(_POLL_PERIOD)  # excluded files may be written all the time
+        with ExitStack() as stack:
+            stack.callback(loop.call_later(_IDLE_PERIOD, self._stirred.set).cancel)
+            if descriptor is not None:
+                loop.add_reader(descriptor, self._stirred.set)
+                stack.callback(loop.remove_reader, descriptor)
+            await self._stirred.wait()
+        self._stirred.clear()
 
     def _poll(self, suspected: bool) -> Tree | None:
         with self._turn:
@@ -57,6 +72,7 @@ class FolderWatcher:
     def suspect(self) -> None:
         """The last tree could not be sent as it was. `next_tree` gives one even if it is equal."""
         self._suspected = True
+        self._stirred.set()
 
     def close(self) -> None:
         """Ends a scan at once. A stuck disk is not waited for."""

@@ -1,19 +1,17 @@
 """1,000 versions through one pair of daemons: what each holds, early and late."""
 
 import os
-import sys
 from pathlib import Path
 from random import Random
 
 from benchmark.studies import Trial
-from idnc_net.errors import TransferError
+from benchmark.studies._daemons import Pair
 from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.process import Process
-from idnc_net.testbed.scenario import SENDER, Network, Receiver
+from idnc_net.testbed.scenario import Receiver
 
 VERSIONS, SIZE = 1000, 2_000_000
-PATIENCE = 30.0
-# A daemon offers one version a second. Without those waits, the row takes minutes and no hour.
+# A daemon offers one version a second. Without its waits for quiet, the row takes a few minutes.
 _HURRIED_SENDER = """
 from idnc_net.cli.send import main
 from idnc_net.storage.source.watched import settler
@@ -33,31 +31,16 @@ def _holdings(name: str, daemon: Process) -> dict[str, str]:
     }
 
 
-def _await_copy(daemons: list[Process], copy: Path, data: bytes) -> None:
-    for _ in range(int(PATIENCE / 0.01)):
-        daemons[0].poll()
-        daemons[1].sleep(0.01)
-        if copy.exists() and copy.read_bytes() == data:
-            return
-    raise TransferError(f"a version never arrived: {daemons[0].last_words()}")
-
-
 def run(trial: Trial) -> list[dict[str, str]]:
     versions, random, lines = max(10, round(VERSIONS * trial.scale)), Random(1), []
-    with Lan((Receiver(loss=0.01),), Network()) as lan:
-        source, output = lan.folder / "app", lan.folder / "received"
-        source.mkdir()
-        receive = [sys.executable, "-m", "idnc_net.cli.recv", "--json", "--output", str(output)]
-        receiver = lan.spawn(lan.receivers[0], receive)
-        receiver.wait_for("listening", PATIENCE)
-        send = [sys.executable, "-c", _HURRIED_SENDER, "--json", "--watch", str(source)]
-        sender = lan.spawn(SENDER, send)
+    with Lan((Receiver(loss=0.01),)) as lan:
+        pair = Pair(lan, ("-c", _HURRIED_SENDER))
         for version in range(1, versions + 1):
-            (lan.folder / "next").write_bytes(data := random.randbytes(SIZE))
-            (lan.folder / "next").rename(source / "data.bin")
-            _await_copy([sender, receiver], output / "app/data.bin", data)
+            (lan.folder / "next").write_bytes(random.randbytes(SIZE))
+            (lan.folder / "next").rename(pair.source / "data.bin")
+            pair.await_copy("data.bin")
             if version in (versions // 10, versions // 2, versions):
-                receiver.sleep(3)  # for the transfer to end, and idle threads to leave
-                held = _holdings("sender", sender) | _holdings("receiver", receiver)
+                pair.receiver.sleep(3)  # for the transfer to end, and idle threads to leave
+                held = _holdings("sender", pair.sender) | _holdings("receiver", pair.receiver)
                 lines.append({"versions": f"{version:,}", **held})
     return lines

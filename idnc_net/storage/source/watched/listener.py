@@ -41,6 +41,11 @@ class Listener:
         self._places: dict[int, dict[bytes, bytes]] = {}  # by watch: each path and its origin
         self._visited: dict[int, dict[bytes, bytes]] = {}  # the same, of the scan that runs
 
+    @property
+    def descriptor(self) -> int | None:
+        """It is readable once something has been touched."""
+        return self._inotify.fileno() if self._inotify else None
+
     def begin_scan(self) -> None:
         self._visited, self.trouble = {}, ""
 

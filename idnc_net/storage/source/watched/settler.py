@@ -114,6 +114,11 @@ class Settler:
             self._slow_scan_at = -inf
             raise
 
+    @property
+    def idle(self) -> bool:
+        """No change is waiting to settle."""
+        return not (self._suspected or self._changes.times())
+
     def _listen(self) -> None:
         heard = self._listener.collect()
         self._changes.hear(heard, self._clock())
@@ -133,7 +138,7 @@ class Settler:
                 self.notices.append(Notice("unsettled", message))
 
     def _scan_is_due(self, now: float) -> bool:
-        if now - self._glance_at >= _PERIOD / 2:
+        if now - self._glance_at >= _PERIOD:
             self._glance_at, before, self._glance = now, self._glance, self._presence.glance()
             if before != self._glance:
                 self._slow_scan_at = -inf
