@@ -147,10 +147,10 @@ class Receiver:
             daemon=not self._once,
         )
         resources.enter_context(closing(destination))
-        self._warnings, ledger = destination.warnings, destination.ledger([])
-        if self._owed and ledger:
+        self._warnings = destination.warnings
+        if self._owed and destination.state_folder:
             settings = options.name, options.group, options.port, destination.place, *only
-            self._owed.load(ledger[0], settings)
+            self._owed.load(destination.state_folder, settings)
 
         memory = None if options.once else ChunkMemory()
 

@@ -149,19 +149,16 @@ class Destination:
         """What a restarted receiver has in common with its former self. A pipe has nothing."""
         return None if self._pipe is not None else self._to or self._output
 
-    def ledger(self, tops: list[bytes]) -> tuple[bytes, list[bytes]] | None:
-        """The folder that remembers versions, and under which names. A pipe has neither."""
-        if self._pipe is not None:
-            return None
-        if self._to is None:
-            return self._output, tops
-        return self._output, [self._to if self._device else os.path.basename(self._to)]
+    @property
+    def state_folder(self) -> bytes | None:
+        """Where a receiver may keep what must outlast it. A pipe has no such place."""
+        return self._output if self._pipe is None else None
 
     def spool_folder(self) -> bytes | None:
         """Where a one-way receiver may keep packets. None for a pipe, or a disk that is gone."""
         with suppress(TransferError):
             self._mounts.require()
-            return self._output if self._pipe is None else None
+            return self.state_folder
         return None
 
     def wants_any(self, entries: Sequence[Entry]) -> bool:

@@ -9,7 +9,6 @@ first 16 bytes, in hex, of its path's BLAKE3 hash. Names that start with `tmp.` 
 """
 
 import enum
-import fcntl
 import itertools
 import os
 import secrets
@@ -20,12 +19,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from idnc_net.errors import TransferError
-from idnc_net.storage import filesystems
 from idnc_net.storage.disk import closing
-from idnc_net.storage.format import journal, records
+from idnc_net.storage.format import journal
 from idnc_net.storage.format.journal import Journal
 from idnc_net.storage.format.manifest import STAGING_NAME
-from idnc_net.storage.sink.folder.output import Output
+from idnc_net.storage.sink.folder import slots
 from idnc_net.text import printable
 
 # A machine that was off over a long weekend can still resume.
@@ -36,11 +34,7 @@ LEASE_SECONDS, _RENEW_SECONDS = 30.0, 5.0
 _QUIET_SECONDS = 1.0
 # Others remove the hidden folder whenever it is empty, and a share shows that a second or two late.
 _ATTEMPTS, _ATTEMPT_PAUSE = 100, 0.03
-_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_LOCAL = b"local"
-_JOURNAL, BINDING, BLOCKS, FRAMES = b"journal", b"binding", b"blocks", b"frames"
-# Beside the slots, and of no use without them.
-ORDER_FILE = b"order"
+_JOURNAL, BINDING, BLOCKS, FRAMES = b"journal", slots.BINDING, b"blocks", b"frames"
 # Starts the names that only one attempt has use for.
 SCRATCH = b"tmp."
 
@@ -53,56 +47,6 @@ class Keep(enum.Enum):
     EVERYTHING = enum.auto()
 
 
-def _lock(path: bytes) -> int | None:
-    """None if someone else holds the folder, or has just removed it."""
-    descriptor = os.open(path, _FOLDER)
-    try:
-        with suppress(BlockingIOError, FileNotFoundError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                return os.dup(descriptor)
-        return None
-    finally:
-        os.close(descriptor)
-
-
-def _lock_scope(folder: bytes) -> bytes:
-    with closing(os.open(folder, os.O_PATH)) as descriptor:
-        if not filesystems.is_shared(descriptor):
-            return _LOCAL
-        boot = filesystems.boot_id() or secrets.token_bytes()
-        return records.digest(b"%s%d" % (boot, os.fstat(descriptor).st_dev))[:8].hex().encode()
-
-
-def _statuses(slot: bytes) -> dict[bytes, os.stat_result]:
-    return {name: os.lstat(os.path.join(slot, name)) for name in os.listdir(slot)}
-
-
-def _disk_usage(slot: bytes) -> int:
-    return sum(s.st_blocks * 512 for name, s in _statuses(slot).items() if name != BINDING)
-
-
-def _remove(path: bytes) -> None:
-    try:
-        os.unlink(path)
-    except IsADirectoryError:
-        with Output(os.path.dirname(path)) as above:
-            above.remove(os.path.basename(path))
-
-
-def _empty(slot: bytes) -> None:
-    for name in set(os.listdir(slot)) - {BINDING}:
-        _remove(os.path.join(slot, name))
-
-
-def _remove_if_idle(root: bytes) -> None:
-    names = os.listdir(root)
-    if all(name.startswith(ORDER_FILE) for name in names):
-        for name in names:
-            os.unlink(os.path.join(root, name))
-        os.rmdir(root)
-
-
 def clear_stale(output: bytes) -> None:
     """Remove partial data that no transfer has used for STALE_SECONDS."""
     root = os.path.join(output, STAGING_NAME)
@@ -112,10 +56,12 @@ def clear_stale(output: bytes) -> None:
         for name in os.listdir(root):
             path = os.path.join(root, name)
             with suppress(OSError):
-                if time.time() - os.lstat(path).st_mtime > STALE_SECONDS and (lock := _lock(path)):
+                if time.time() - os.lstat(path).st_mtime > STALE_SECONDS and (
+                    lock := slots.lock(path)
+                ):
                     with closing(lock):
-                        _remove(path)
-        _remove_if_idle(root)
+                        slots.remove(path)
+        slots.remove_if_idle(root)
 
 
 class Staging:
@@ -124,8 +70,8 @@ class Staging:
         os.makedirs(output, exist_ok=True)
         self.root = os.path.join(output, STAGING_NAME)
         self._stem = os.path.join(self.root, key.hex().encode() + b".")
-        self._scope = _lock_scope(output)
-        self.shared = self._scope != _LOCAL
+        self._scope = slots.lock_scope(output)
+        self.shared = self._scope != slots.LOCAL
         self._journal: int | None = None
         self._closed = threading.Event()
         adopted = self._adopt()
@@ -156,7 +102,7 @@ class Staging:
 
     def _lock_if_unused(self, slot: bytes) -> int | None:
         try:
-            descriptor = _lock(slot)
+            descriptor = slots.lock(slot)
         except (FileNotFoundError, NotADirectoryError, PermissionError):
             return None
         if descriptor is None:
@@ -176,11 +122,11 @@ class Staging:
                 os.utime(self.root)
                 now = os.stat(self.root).st_mtime
             return now - os.fstat(descriptor).st_mtime < LEASE_SECONDS
-        if self._scope == _LOCAL:
+        if self._scope == slots.LOCAL:
             return False
-        before = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
+        before = {name: status.st_mtime_ns for name, status in slots.statuses(slot).items()}
         time.sleep(_QUIET_SECONDS)
-        after = {name: status.st_mtime_ns for name, status in _statuses(slot).items()}
+        after = {name: status.st_mtime_ns for name, status in slots.statuses(slot).items()}
         just_made = not after and time.time() - os.fstat(descriptor).st_mtime < LEASE_SECONDS
         return just_made or before != after
 
@@ -206,7 +152,7 @@ class Staging:
                 os.mkdir(self.root)
             with suppress(FileNotFoundError):
                 os.mkdir(self.path, 0o700)
-                if (descriptor := _lock(self.path)) is not None:
+                if (descriptor := slots.lock(self.path)) is not None:
                     return descriptor
             time.sleep(_ATTEMPT_PAUSE if attempt else 0)
         raise TransferError(f"cannot make a folder for partial data in {printable(self.root)}")
@@ -254,7 +200,7 @@ class Staging:
                 if entry.is_file(follow_symlinks=False) and not entry.name.startswith(SCRATCH):
                     names.add(entry.name)
                 else:
-                    _remove(entry.path)
+                    slots.remove(entry.path)
         return names - {_JOURNAL, BINDING, BLOCKS, FRAMES}
 
     def others(self) -> tuple[int, int]:
@@ -262,7 +208,7 @@ class Staging:
         busy, totals = set(self._in_use()), [0, 0]
         for slot in set(self._slots()) - {self.path}:
             with suppress(OSError):
-                totals[slot in busy] += _disk_usage(slot)
+                totals[slot in busy] += slots.disk_usage(slot)
         return totals[False], totals[True]
 
     def reclaim(self, wanted: int) -> int:
@@ -271,8 +217,8 @@ class Staging:
         for slot in reversed(self._slots()):
             if freed < wanted and slot != self.path and (lock := self._lock_if_unused(slot)):
                 with closing(lock), suppress(OSError):
-                    size = _disk_usage(slot)
-                    _empty(slot)
+                    size = slots.disk_usage(slot)
+                    slots.empty(slot)
                     freed += size
                     os.rmdir(slot)
         return freed
@@ -326,10 +272,10 @@ class Staging:
                     os.mkdir(self.root)
                 os.rename(now, self.path)
             except OSError:
-                _remove(now)
+                slots.remove(now)
                 with suppress(OSError):
                     os.rmdir(self.root)
-            _remove_if_idle(os.path.dirname(now))
+            slots.remove_if_idle(os.path.dirname(now))
 
     def close(self, keep: Keep) -> None:
         if self._closed.is_set():
@@ -342,11 +288,11 @@ class Staging:
             self._follow_move()
         with suppress(OSError):
             if keep == Keep.BINDING:
-                _empty(self.path)
+                slots.empty(self.path)
             names = set() if keep == Keep.NOTHING else set(os.listdir(self.path))
             if all(name.startswith(SCRATCH) for name in names - {_JOURNAL, FRAMES}):
-                _remove(self.path)
-                _remove_if_idle(self.root)
+                slots.remove(self.path)
+                slots.remove_if_idle(self.root)
             else:
                 os.rename(self.path, resting := self._resting_name())
                 self.path = resting

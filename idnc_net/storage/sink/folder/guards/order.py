@@ -27,7 +27,7 @@ from idnc_net.storage.disk import explained
 from idnc_net.storage.format import records
 from idnc_net.storage.format.manifest import STAGING_NAME
 from idnc_net.storage.sink.folder.attributes import ORDER_XATTR
-from idnc_net.storage.sink.staging import ORDER_FILE
+from idnc_net.storage.sink.folder.slots import ORDER_FILE
 from idnc_net.storage.sink.versions import Version
 from idnc_net.text import printable
 
