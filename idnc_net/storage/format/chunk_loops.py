@@ -1,4 +1,8 @@
-"""The two loops that every byte of a source goes through: finding cuts, and hashing chunks."""
+"""The two loops that every byte of a source goes through: finding cuts, and hashing chunks.
+
+The compiled hash takes several chunks at once, and gives up the GIL once for all of them. The
+library does so for each, which costs a long transfer over 5% when the cores are its limit.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate

@@ -13,7 +13,7 @@ from idnc_net.storage.sink.targets import Target
 _log = logging.getLogger(__name__)
 
 
-class Verdict(NamedTuple):
+class CheckedCopy(NamedTuple):
     """The fields are those of a `StoreStatus`."""
 
     version: str | None
@@ -38,7 +38,7 @@ class Ending:
     def read_bytes(self) -> int:
         return self._disk.checked_bytes if self._disk else self._assembler.reread_bytes
 
-    def check(self, signer: str | None, *, read_back: bool) -> Verdict:
+    def check(self, signer: str | None, *, read_back: bool) -> CheckedCopy:
         """All of a disk is read, since a faulty one may put a write where other data was right."""
         target, verified = self._target, True
         version = self._assembler.version()
@@ -50,9 +50,9 @@ class Ending:
                 self._disk.check(self._assembler.expected())
             _log.debug("read %d bytes of %r back", self.read_bytes, target.label)
         self._assembler.confirm()
-        return Verdict(version, verified, signer)
+        return CheckedCopy(version, verified, signer)
 
-    def commit(self, verdict: Verdict) -> Verdict:
+    def commit(self, checked: CheckedCopy) -> CheckedCopy:
         target, witness = self._target, self._witness
         self._assembler.close(resumable=False)
         if witness and not (target.disk and target.wrote):
@@ -61,7 +61,7 @@ class Ending:
         changed = target.changed or (target.in_place and target.wrote)
         if witness:
             witness.after_commit(
-                paths, changed=changed, version=verdict.version, signer=verdict.signer
+                paths, changed=changed, version=checked.version, signer=checked.signer
             )
         self._assembler.remember(committed=True)
-        return verdict._replace(paths=paths, changed=changed)
+        return checked._replace(paths=paths, changed=changed)

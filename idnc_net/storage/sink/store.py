@@ -40,7 +40,7 @@ from idnc_net.storage.sink.assembly.reading import (
     OutlinedManifest,
 )
 from idnc_net.storage.sink.destination import Declined, Destination
-from idnc_net.storage.sink.ending import Ending, Verdict
+from idnc_net.storage.sink.ending import CheckedCopy, Ending
 from idnc_net.storage.sink.planning.memory import ChunkMemory
 from idnc_net.storage.sink.staging import Keep
 from idnc_net.storage.sink.targets import Target
@@ -321,12 +321,12 @@ class DiskStore(Store):
         check = partial(self._ending.check, self._manifest.signer, read_back=self._reads_back)
         self._jobs.start(check, partial(self._finish if self._dry_run else self._commit, now))
 
-    def _commit(self, now: float, verdict: Verdict) -> None:
+    def _commit(self, now: float, checked: CheckedCopy) -> None:
         assert self._ending
         self._stage = _Stage.COMMITTING
-        self._jobs.start(partial(self._ending.commit, verdict), partial(self._finish, now))
+        self._jobs.start(partial(self._ending.commit, checked), partial(self._finish, now))
 
-    def _finish(self, now: float, verdict: Verdict) -> None:
+    def _finish(self, now: float, checked: CheckedCopy) -> None:
         assert self._target
         self._stage, self._keep = _Stage.DONE, Keep.NOTHING
         self._status = replace(
@@ -334,7 +334,7 @@ class DiskStore(Store):
             phase=Phase.DONE,
             would_delete=self._target.would_delete,
             would_change=self._target.would_change,
-            **verdict._asdict(),
+            **checked._asdict(),
         )
 
     def close(self, *, superseded: bool = False) -> None:

@@ -39,8 +39,9 @@ def test_both_sides_killed_under_loss_send_half_at_most_again(tmp_path):
         {"big": b"new" + DATA[3:]},
         {"big": b"inserted" + DATA},
         {"big": DATA[1_000_000:]},
+        {"renamed": DATA},
     ],
-    ids=["a file beside it", "in place", "shifted on", "shifted back"],
+    ids=["a file beside it", "in place", "shifted on", "shifted back", "renamed"],
 )
 @pytest.mark.parametrize("loss", [0, 0.03])
 def test_a_newer_version_takes_over_what_was_fetched(tmp_path, newer, loss):
@@ -51,6 +52,7 @@ def test_a_newer_version_takes_over_what_was_fetched(tmp_path, newer, loss):
     world.offer(content(source), rate=20e6)
     run_until_sent(world, 9_000_000)
     world.machine.supersede(world.now)
+    (source / "big").unlink()
     for name, data in newer.items():
         (source / name).write_bytes(data)
     summary = world.send(content(source), rate=20e6)
