@@ -165,7 +165,8 @@ def test_success_is_a_true_copy_and_failure_the_old_state(update):
         assert update.state() == (update.old if reason else update.new), (at, name, reason)
         undone += "was put back" in (reason or "")
         update.check_rerun((at, name))
-    assert undone > (3 if update.atomic else 10)
+    # After a switch, only the opening of its folder and the last sync are left to fail.
+    assert undone >= (2 if update.atomic else 11)
 
 
 def test_a_failed_undo_says_what_changed(update, monkeypatch):
