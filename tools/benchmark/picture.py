@@ -13,9 +13,9 @@ _PANELS = (
     ("tree", "megabytes", "Send a source tree to {} hosts"),
     ("tree-patch", "megabytes", "Update such a tree by one patch release"),
     ("lossy", "megabytes", "Send 40 MB of noise to {} hosts at 10% loss"),
-    ("tar", "seconds", "Send the tree's tar to {} hosts at 10% loss"),
+    ("system", "seconds", "Send 1.5 GB of programs to {} hosts at 1% loss"),
 )
-_UNITS = {"megabytes": "{:.3g} MB", "seconds": "{:.2f} s"}
+_UNITS = {"megabytes": "{:.3g} MB", "seconds": "{:.1f} s"}
 _LABELS = {
     rows.OURS: "idnc-net",
     rows.RSYNC: "rsync -z to each",
@@ -55,6 +55,9 @@ def draw(measurements: Measurements, path: Path) -> bool:
     grid = figure.add_gridspec(2, 2, height_ratios=(3, 4))
     for index, (name, measure, title) in enumerate(_PANELS):
         row, panel = by_name[name], figure.add_subfigure(grid[index])
+        release = measurements[row].conditions.partition(",")[0].replace("`", "")
+        if not measurements[by_name[_PANELS[0][0]]].conditions.startswith(release):
+            panel.supxlabel(f"measured on {release}", size=8, color="#555555")
         panel.suptitle(title.format(row.receivers), x=0.02, ha="left", size=10, weight="bold")
         _bars(panel.subplots(), measurements[row], measure, bool(row.loss))
     figure.savefig(path, dpi=110)
