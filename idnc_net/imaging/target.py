@@ -12,6 +12,8 @@ from idnc_net.storage.sink.block_device import DeviceTarget, DiskOrder
 from idnc_net.text import printable
 
 _log = logging.getLogger(__name__)
+# Frames come in any order, but the first is seldom later than so many writes.
+_LOOKS = 256
 
 
 class RawTarget(DeviceTarget):
@@ -19,20 +21,31 @@ class RawTarget(DeviceTarget):
 
     def __init__(self, order: DiskOrder) -> None:
         super().__init__(order)
-        self._named = formats.by_name(os.fsdecode(order.entry.path))
-        self._warn(self._named)
+        self._looks_left = _LOOKS
+        self._warned = False
+        self._warn(formats.by_name(os.fsdecode(order.entry.path)))
 
     def _warn(self, found: formats.Format | None) -> None:
         if found:
+            self._warned = True
             message = (
                 f"{printable(self.order.entry.path)} is a {found.name} file, and --to writes it to "
                 f"{printable(self.label)} as it is; use --image on both sides to unpack it"
             )
             self.notices.append(Notice("packed_image", message))
 
-    def commit(self) -> tuple[str, ...]:
-        if self.files and not self._named:
+    def _look_at_start(self) -> None:
+        if self.files and not self._warned:
             self._warn(formats.by_content(os.pread(self._descriptor, formats.HEAD_BYTES, 0)))
+
+    def writable(self, file: int) -> int:
+        if self.wrote and self._looks_left:
+            self._looks_left -= 1
+            self._look_at_start()
+        return super().writable(file)
+
+    def commit(self) -> tuple[str, ...]:
+        self._look_at_start()
         return super().commit()
 
 

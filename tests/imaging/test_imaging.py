@@ -182,6 +182,14 @@ def test_to_warns_of_a_packed_image(lo, made, used_disk, name, early):
     assert (receiver.said.index("is a qcow2 file") < receiver.said.index("started")) == early
 
 
+def test_a_packed_image_with_a_plain_name_is_named_while_it_can_still_be_stopped(lo, used_disk):
+    (lo.folder / "disk.img").write_bytes(b"QFI\xfb" + Random(4).randbytes(12_000_000))
+    receiver = lo.recv("--to", used_disk(16 * MIB))
+    lo.send("disk.img", "--receivers", 1, "--rate", "16M")
+    lo.eventually(lambda: "is a qcow2 file" in receiver.said)
+    assert receiver.events("progress")[-1]["done_bytes"] < 9_000_000
+
+
 def test_a_disk_is_bound_once_written_and_by_content(lo, used_disk):
     data, device = Random(3).randbytes(6_000_000), used_disk(8 * MIB)
     for name in ("image", "renamed"):

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from idnc_net.errors import TransferError
 from idnc_net.imaging import layout
-from idnc_net.imaging.layout import Layout, Partition
+from idnc_net.imaging.layout import ImageLayout, Partition
 from idnc_net.storage.format import manifest
 from idnc_net.storage.format.manifest import Entry, Kind
 
 SIZE = 1 << 40
-LARGEST = Layout(
+LARGEST = ImageLayout(
     "gpt",
     4096,
     SIZE,
