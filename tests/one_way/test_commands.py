@@ -1,5 +1,6 @@
 """One-way transfers between real processes, on loopback."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -77,3 +78,12 @@ def test_a_watched_folder_is_sent_once_for_each_version(net):
     net.eventually(lambda: (net.folder / "received/box/note").read_text() == "two!")
     sizes = [started["size"] for started in sender.events("started")]
     assert (sizes.count(3), sizes.count(4)) == (1, 1) and not receiver.events("failed")
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+@pytest.mark.parametrize(("flags", "owner"), [((), 1234), (("--no-attributes",), 0)])
+def test_owners_travel_unless_they_are_withheld(net, flags, owner):
+    os.chown(net.folder / "a.bin", 1234, 1234)
+    receiver = net.recv("--one-way", "--once", "--archive")
+    assert (net.send(*ONE_WAY, *flags, "a.bin").wait(), receiver.wait()) == (0, 0)
+    assert (net.folder / "received/a.bin").stat().st_uid == owner

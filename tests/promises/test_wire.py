@@ -250,3 +250,17 @@ def test_unicast_to_the_hosts_of_a_list(lo, wrappers, sender):
     assert [command.wait() for command in (send, *receivers)] == [0, 0, 0]
     assert [status["unicast"] for status in send.until("summary")["receivers"]] == [True] * 2
     assert copies_of(data, lo, "file") == 2
+
+
+def test_a_mostly_empty_image_with_small_chunks_updates_an_old_receiver(lo, deliver):
+    """The second release would have chosen larger chunks for this size."""
+    data = bytearray(Random(5).randbytes(3_000_000))
+    for _ in range(2):
+        with open(lo.folder / "padded", "wb") as file:
+            file.write(data)
+            file.truncate(3 << 30)
+        (event,) = deliver("new", "padded", receivers=["second"])
+        with open(lo.folder / "0/padded", "rb") as copy:
+            assert (copy.read(len(data)), copy.seek(0, os.SEEK_END)) == (data, 3 << 30)
+        data[1_500_000] ^= 1
+    assert event["received_bytes"] < 200_000
