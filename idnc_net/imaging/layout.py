@@ -25,7 +25,7 @@ class Partition(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ImageLayout:
     table: Table
     # The sector size that the table counts in. With no table, the largest that the content allows.
     sector: int
@@ -36,7 +36,7 @@ class Layout:
     blanks: tuple[Range, ...] = ()
 
 
-def pack(layout: Layout) -> dict[str, object]:
+def pack(layout: ImageLayout) -> dict[str, object]:
     return {
         "table": layout.table,
         "sector": layout.sector,
@@ -47,7 +47,7 @@ def pack(layout: Layout) -> dict[str, object]:
     }
 
 
-def unpack(fields: object, size: int) -> Layout:
+def unpack(fields: object, size: int) -> ImageLayout:
     """`size` is the image's."""
     match fields:
         case {
@@ -70,5 +70,5 @@ def unpack(fields: object, size: int) -> Layout:
                 and len(head) == 2 * (table == "gpt")
                 and all(type(each) is bytes and len(each) == sector for each in head)
             ):
-                return Layout(table, sector, needed, partitions, tuple(head), blanks)
+                return ImageLayout(table, sector, needed, partitions, tuple(head), blanks)
     raise TransferError("refused the manifest: the image's layout has the wrong form")

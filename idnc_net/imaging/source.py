@@ -17,7 +17,7 @@ from idnc_net.errors import UsageError, describe
 from idnc_net.events import Notice
 from idnc_net.imaging import formats, gpt, layout, unpacking
 from idnc_net.imaging.free_space import CutShort, Unmapped, free_ranges
-from idnc_net.imaging.layout import SECTOR_SIZES, SIGNATURE_AREA, Layout, Partition, Range
+from idnc_net.imaging.layout import SECTOR_SIZES, SIGNATURE_AREA, ImageLayout, Partition, Range
 from idnc_net.imaging.programs import ProgramMissing, Programs
 from idnc_net.imaging.scratch import Scratch, path_of
 from idnc_net.imaging.table import RawImage
@@ -132,7 +132,7 @@ class Image:
     def _goes_whole(self, what: str, cause: object) -> None:
         self._notify(Notice("sent_whole", f"{what} is sent whole: {cause}"))
 
-    def _survey(self, image: RawImage) -> tuple[Layout, list[Range]]:
+    def _survey(self, image: RawImage) -> tuple[ImageLayout, list[Range]]:
         """The layout, and the unused ranges."""
         table = image.read_gpt() if image.has_protective_mbr() else None
         try:
@@ -141,7 +141,7 @@ class Image:
             self._require_complete(table, image.size, whole)
             unused = self._unused(image, table, whole)
         except ProgramMissing as error:
-            table = table or Layout("none", max(SECTOR_SIZES), image.size)
+            table = table or ImageLayout("none", max(SECTOR_SIZES), image.size)
             self._require_complete(table, image.size, {})
             self._goes_whole(self._label, error)
             return table, []
@@ -149,17 +149,17 @@ class Image:
         _log.debug("%s: %d unused ranges in %r", self._label, len(unused), table.partitions)
         return replace(table, blanks=_blanks(table, image.size, unused)), unused
 
-    def _other_table(self, image: RawImage, whole: dict[str, str]) -> Layout:
+    def _other_table(self, image: RawImage, whole: dict[str, str]) -> ImageLayout:
         kind = whole.get("PTTYPE")
         if kind == "dos" and (mbr := image.read_mbr()):
             return mbr
         if kind not in (None, "dos"):
-            return Layout("other", image.sector, image.size)
+            return ImageLayout("other", image.sector, image.size)
         # A file system works on any disk whose sectors are no larger than its blocks.
         fitting = [size for size in SECTOR_SIZES if size <= int(whole.get("BLOCK_SIZE") or 4096)]
-        return Layout("none", max(fitting, default=min(SECTOR_SIZES)), image.size)
+        return ImageLayout("none", max(fitting, default=min(SECTOR_SIZES)), image.size)
 
-    def _require_complete(self, table: Layout, size: int, whole: dict[str, str]) -> None:
+    def _require_complete(self, table: ImageLayout, size: int, whole: dict[str, str]) -> None:
         if table.needed > size:
             raise UsageError(
                 f"{self._label} is cut short: its partitions lack {table.needed - size:,} bytes"
@@ -170,7 +170,7 @@ class Image:
                 "and no whole number of sectors"
             )
 
-    def _unused(self, image: RawImage, table: Layout, whole: dict[str, str]) -> list[Range]:
+    def _unused(self, image: RawImage, table: ImageLayout, whole: dict[str, str]) -> list[Range]:
         parts = sorted(table.partitions, key=lambda partition: partition.start)
         if table.table == "none":
             probed = {Partition(0, 0, image.size): whole}
@@ -192,7 +192,10 @@ class Image:
 
 
 def _doubt(
-    table: Layout, parts: Sequence[Partition], whole: dict[str, str], kinds: Sequence[str | None]
+    table: ImageLayout,
+    parts: Sequence[Partition],
+    whole: dict[str, str],
+    kinds: Sequence[str | None],
 ) -> str | None:
     """Why no map can be trusted on this disk."""
     if table.table == "other":
@@ -211,7 +214,7 @@ def _worth_listing(unused: list[Range]) -> list[Range]:
     return sorted(each for each, spare in zip(longest, sums, strict=True) if spare >= 0)
 
 
-def _blanks(table: Layout, size: int, unused: list[Range]) -> tuple[Range, ...]:
+def _blanks(table: ImageLayout, size: int, unused: list[Range]) -> tuple[Range, ...]:
     spans = [partition[1:] for partition in table.partitions] or [(0, size)]
     areas = [(start, start + SIGNATURE_AREA) for start, _ in spans]
     areas += [(end - SIGNATURE_AREA, end) for _, end in spans]
@@ -222,7 +225,7 @@ def _blanks(table: Layout, size: int, unused: list[Range]) -> tuple[Range, ...]:
     return tuple(sorted(set(blanks)))
 
 
-def _cuts(table: Layout, size: int) -> list[Range]:
+def _cuts(table: ImageLayout, size: int) -> list[Range]:
     """Empty ranges, where chunks must end because a receiver may skip what lies on one side."""
     places = {table.needed}
     if table.head and (header := gpt.read_header(table.head[1])):

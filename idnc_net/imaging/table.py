@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import IO
 
 from idnc_net.imaging import gpt, kernel
-from idnc_net.imaging.layout import SECTOR_SIZES, Layout, Partition
+from idnc_net.imaging.layout import SECTOR_SIZES, ImageLayout, Partition
 from idnc_net.imaging.programs import ProgramFailed, Programs
 
 _PARTX_SECTOR = 512
@@ -42,7 +42,7 @@ class RawImage:
     def has_protective_mbr(self) -> bool:
         return gpt.is_protective(mbr := self.read(0, 512)) and mbr.endswith(b"\x55\xaa")
 
-    def read_gpt(self) -> Layout | None:
+    def read_gpt(self) -> ImageLayout | None:
         """Read here, since other tools reject an image that ends with its last partition."""
         for sector in self._sector_sizes:
             head = self.read(0, sector), self.read(sector, sector)
@@ -50,10 +50,10 @@ class RawImage:
                 array = self.read(header.array_place * sector, header.array_bytes)
                 if (partitions := gpt.read_partitions(header, array, sector)) is not None:
                     needed = max([header.first_usable * sector, *(p.end for p in partitions)])
-                    return Layout("gpt", sector, needed, tuple(partitions), head)
+                    return ImageLayout("gpt", sector, needed, tuple(partitions), head)
         return None
 
-    def read_mbr(self) -> Layout | None:
+    def read_mbr(self) -> ImageLayout | None:
         """An MBR does not say what its sectors are: they are of the size that leads to content."""
         first = self._list_mbr(self._sector_sizes[0])
         if first is None or self._has_content(first):
@@ -61,17 +61,17 @@ class RawImage:
         other = self._list_mbr(self._sector_sizes[1])
         return other if other and other.needed <= self.size and self._has_content(other) else first
 
-    def _has_content(self, layout: Layout) -> bool:
+    def _has_content(self, layout: ImageLayout) -> bool:
         inside = (each for each in layout.partitions if each.end <= self.size)
         return any("TYPE" in self.probe(start, end) for _, start, end in inside)
 
-    def _list_mbr(self, sector: int) -> Layout | None:
+    def _list_mbr(self, sector: int) -> ImageLayout | None:
         options = "--raw", "--noheadings", "--output", "NR,START,SECTORS,TYPE", "--type", "dos"
         rows = []
         with suppress(ProgramFailed):  # there is none
             listed = self.programs.run("partx", *options, f"--sector-size={sector}", "-", self.path)
             rows = [line.split() for line in listed.splitlines()]
-        layout, partitions = Layout("mbr", sector, 0), []
+        layout, partitions = ImageLayout("mbr", sector, 0), []
         for number, first, count, kind in rows:
             start, end = int(first) * _PARTX_SECTOR, (int(first) + int(count)) * _PARTX_SECTOR
             layout = replace(layout, needed=max(layout.needed, end, self.size * (kind == _DYNAMIC)))

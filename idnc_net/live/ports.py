@@ -34,7 +34,7 @@ class Ports:
         self._outlets: list[Outlet] = []
         self._shape: object = None
         self._resources = ExitStack()
-        self._changes = netlink.Changes(family_of(setup.options.address))
+        self._changes = netlink.LinkChanges(family_of(setup.options.address))
         self._looks = 0
         self._failing = self._complained = False
 

@@ -55,7 +55,7 @@ class Listeners:
         wanted = [interface] if isinstance(interface, str) else interface or ()
         self._wanted = [named_interface(group, each).name for each in wanted]
         self._memberships = Memberships(group, port, source, buffer_size, bool(wanted))
-        self._changes = netlink.Changes(family_of(group))
+        self._changes = netlink.LinkChanges(family_of(group))
         self._problems: dict[str, str] = {}
         self._stale = True
         self._began: float | None = None

@@ -181,7 +181,7 @@ def link_address(host: str, interface_index: int) -> bytes:
     return b""
 
 
-class Changes:
+class LinkChanges:
     """Tells whether any link or address has changed, which is far cheaper than listing them."""
 
     def __init__(self, family: socket.AddressFamily) -> None:

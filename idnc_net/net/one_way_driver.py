@@ -23,7 +23,7 @@ _NETWORK_PERIOD = 1.0
 _log = logging.getLogger(__name__)
 
 
-class Network(Protocol):
+class OutletMaker(Protocol):
     def find_interfaces(self) -> list[Interface]: ...
 
     def open_outlets(self, resources: ExitStack, interfaces: list[Interface]) -> list[Outlet]: ...
@@ -40,7 +40,7 @@ class OneWayDriver:
         port: int,
         alarm: Alarm,
         emit: Callable[[Event], None],
-        network: Network | None = None,
+        network: OutletMaker | None = None,
     ) -> None:
         """With a `network` it moves on to new interfaces. Without, it ends with its own."""
         self._machine, self._group, self._port = machine, group, port

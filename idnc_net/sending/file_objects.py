@@ -11,7 +11,7 @@ from idnc_net.sending.tasks import forever
 _READ_BYTES = 1 << 20
 
 
-class Pump:
+class FileObjectPipe:
     """Copies a file object into a pipe, which a stream's source can read like standard input."""
 
     def __init__(self, file: IO[bytes]) -> None:

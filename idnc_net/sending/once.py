@@ -12,7 +12,7 @@ from idnc_net.errors import IncompleteError, UsageError
 from idnc_net.events import Notice, Scanning, Summary
 from idnc_net.net.workers import in_thread
 from idnc_net.options import PathName, SendOptions, keywords_of
-from idnc_net.sending.file_objects import Pump
+from idnc_net.sending.file_objects import FileObjectPipe
 from idnc_net.sending.setup import Payload, Setup
 from idnc_net.sending.tasks import race
 from idnc_net.sending.two_way import TwoWaySender
@@ -68,7 +68,7 @@ class Sending:
             payload = _STDIN if self._names == ["-"] else await self._scan()
             summary = await self._send(payload, listed_at)
         else:
-            with closing(Pump(self._file)) as pump:
+            with closing(FileObjectPipe(self._file)) as pump:
                 summary = await race(self._send(pump.descriptor, listed_at), pump.run())
         if not summary.ok:
             raise IncompleteError(summary)

@@ -18,7 +18,7 @@ _CHANGING = "000/000000.bin"
 _READ_PERIOD = 0.25
 
 
-class Rollout:
+class ChangingData:
     def __init__(self, job: Job, hosts: Hosts) -> None:
         self._job, self._hosts, self._data = job, hosts, job.scenario.data
         self._file = job.source / _CHANGING

@@ -17,7 +17,7 @@ from idnc_net.testbed.lan import Lan
 from idnc_net.testbed.lease import DEFAULT_SCRATCH
 from idnc_net.testbed.payload import Payload, sizes
 from idnc_net.testbed.results import Result, TraceSummary
-from idnc_net.testbed.rollout import Rollout
+from idnc_net.testbed.rollout import ChangingData
 from idnc_net.testbed.scenario import SENDER, Scenario, as_document, flag_value
 from idnc_net.testbed.system import HarnessError, require, run_tool
 from idnc_net.testbed.tool import IdncNet, Job, Tool
@@ -85,7 +85,7 @@ def _run_on(lan: Lan, scenario: Scenario, tool: Tool, options: Options) -> Resul
     injector = Injector(scenario.faults, lan, hosts)
     verdict = Verdict(job, tool, hosts, payload)
 
-    rollout = Rollout(job, hosts) if scenario.data.versions else None
+    rollout = ChangingData(job, hosts) if scenario.data.versions else None
     _prepare_outputs(job, hosts, payload)
     local_copy = payload.time_local_copy(lan.folder / "copy") if len(payload.spans) > 1 else None
     run_tool("sync", "--file-system", str(lan.folder))  # or the run would pay for these writes
@@ -171,7 +171,7 @@ def _watch(
     hosts: Hosts,
     injector: Injector,
     tcp: CrossTraffic | None,
-    rollout: Rollout | None,
+    rollout: ChangingData | None,
     started: float,
     time_limit: float,
 ) -> float:

@@ -16,21 +16,21 @@ _MISSING_AFTER = 5.0
 
 
 @dataclass(eq=False)
-class Version:
+class OfferedVersion:
     """One offer of the content."""
 
     id: str | None = None  # known once the source has read all of it
 
-    def same_as(self, other: "Version | None") -> bool:
+    def same_as(self, other: "OfferedVersion | None") -> bool:
         return other is self or bool(other and self.id and other.id == self.id)
 
 
 @dataclass(eq=False)
-class Host:
+class KnownHost:
     peer: Peer  # the host in the last transfer that it joined
-    taking: Version  # what that transfer carries
+    taking: OfferedVersion  # what that transfer carries
     known_since: float
-    has: Version | None = None  # its last verified copy
+    has: OfferedVersion | None = None  # its last verified copy
     hook: str | None = None  # how that copy's hook went
     hook_failure: str | None = None
     overtaken: int = 0  # transfers in a row that it had to leave for newer ones
@@ -51,7 +51,7 @@ class Host:
             self.hook_failure = peer.hook_failure
         self.has, self.overtaken = self.taking, 0
 
-    def state(self, newest: Version, now: float) -> str:
+    def state(self, newest: OfferedVersion, now: float) -> str:
         peer = self.peer
         has_ended = peer.phase >= Phase.DONE or peer.refusal
         owes_since = self.called_at if has_ended else peer.heard_at
@@ -63,7 +63,7 @@ class Host:
             return "failed" if self.hook_failure else "current"
         return "behind"
 
-    def describe(self, newest: Version, now: float) -> HostStatus:
+    def describe(self, newest: OfferedVersion, now: float) -> HostStatus:
         peer = self.peer
         return HostStatus(
             peer.name,
@@ -80,11 +80,11 @@ class Host:
 
 class HostTable:
     def __init__(self, listed: tuple[str, ...]) -> None:
-        self.hosts: dict[bytes, Host] = {}  # by the id of each one's peer, last joined last
+        self.hosts: dict[bytes, KnownHost] = {}  # by the id of each one's peer, last joined last
         self._listed = HostList(listed)
-        self._index: dict[Hashable, Host] = {}
+        self._index: dict[Hashable, KnownHost] = {}
 
-    def note(self, peer: Peer, version: Version) -> None:
+    def note(self, peer: Peer, version: OfferedVersion) -> None:
         """Call it again and again, for every peer of every transfer."""
         host = self.hosts.get(peer.id)
         if host is None or host.peer is not peer:
@@ -94,10 +94,10 @@ class HostTable:
                 return
             if self._listed and not peer.claims:
                 return
-            host = self._move_in(former or Host(peer, version, peer.joined_at), peer, version)
+            host = self._move_in(former or KnownHost(peer, version, peer.joined_at), peer, version)
         host.catch_up()
 
-    def _move_in(self, host: Host, peer: Peer, version: Version) -> Host:
+    def _move_in(self, host: KnownHost, peer: Peer, version: OfferedVersion) -> KnownHost:
         host.catch_up()
         self._remove(host)
         host.peer, host.taking, host.called_at = peer, version, inf
@@ -107,7 +107,7 @@ class HostTable:
             self._remove(next(iter(self.hosts.values())))
         return host
 
-    def _remove(self, host: Host) -> None:
+    def _remove(self, host: KnownHost) -> None:
         self.hosts.pop(host.peer.id, None)
         for key in identity_keys(host.peer):
             if self._index.get(key) is host:
@@ -125,7 +125,7 @@ class HostTable:
             if not host.peer.claims:
                 self._remove(host)
 
-    def _forget_replaced(self, newest: Version, now: float) -> None:
+    def _forget_replaced(self, newest: OfferedVersion, now: float) -> None:
         """A host that was set up anew looks like another one, which came once it had gone."""
         came_at: dict[Hashable, float] = {}
         for host in self.hosts.values():
@@ -134,7 +134,7 @@ class HostTable:
             if host.peer.heard_at < came_at[host.role] and host.state(newest, now) == "missing":
                 self._remove(host)
 
-    def describe(self, newest: Version, now: float) -> tuple[HostStatus, ...]:
+    def describe(self, newest: OfferedVersion, now: float) -> tuple[HostStatus, ...]:
         """By name, with the listed hosts that have never joined."""
         self._forget_replaced(newest, now)
         unseen = self._listed.missing(host.peer.claims for host in self.hosts.values())

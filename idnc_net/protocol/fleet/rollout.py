@@ -15,7 +15,7 @@ from math import inf
 
 from idnc_net.events import Fleet, Waiting
 from idnc_net.protocol.contracts.source import Source
-from idnc_net.protocol.fleet.hosts import HostTable, Version
+from idnc_net.protocol.fleet.hosts import HostTable, OfferedVersion
 from idnc_net.protocol.sender.endpoint import Endpoint
 from idnc_net.protocol.sender.peer import Peer
 from idnc_net.protocol.sender.sessions import Reach
@@ -42,8 +42,8 @@ class Rollout:
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
         self._table = HostTable(endpoint.policy.hosts)
-        self._versions: dict[Transfer, Version] = {}  # of the transfers that ran at the last review
-        self._newest, self._name = Version(), ""
+        self._versions: dict[Transfer, OfferedVersion] = {}  # those that ran at the last review
+        self._newest, self._name = OfferedVersion(), ""
         self._staying: dict[tuple[bytes, str], tuple[Transfer, Peer]] = {}  # by place and address
         self._told: object = None
         self._told_at = self._reminded_at = -inf
@@ -69,7 +69,7 @@ class Rollout:
         )
         if endpoint.policy.receivers and endpoint.policy.standing:  # only the first one waits
             endpoint.policy = replace(endpoint.policy, receivers=None)
-        self._newest = self._versions[transfer] = Version()
+        self._newest = self._versions[transfer] = OfferedVersion()
         self._name = source.offer.name
         return transfer
 

@@ -17,7 +17,7 @@ _STEP_BYTES = 512 << 10
 _STREAM_PATIENCE = 0.05
 
 
-class Cut(NamedTuple):
+class CutStripe(NamedTuple):
     """The blocks of one pass. Either range may be empty, and then marks where its lane stands."""
 
     meta: range
@@ -25,7 +25,7 @@ class Cut(NamedTuple):
 
 
 class Loaded(NamedTuple):
-    cut: Cut
+    cut: CutStripe
     stripes: list[tuple[StripeName, Matrix]]
 
 
@@ -40,7 +40,7 @@ class Cutter:
         self._largest = largest_stripe(source.offer.block_size)
         self._meta = 0
         self._data = self._unread = source.offer.data_start
-        self._cuts: list[Cut] = []
+        self._cuts: list[CutStripe] = []
         self._loads = self._load_rounds()
         self._now, self._link_idle = 0.0, True
 
@@ -82,24 +82,24 @@ class Cutter:
     def _cut_everything(self) -> bool:
         return (self._meta, self._data) == (self._source.meta_ready, self._source.data_ready)
 
-    def _cut(self) -> Cut | None:
+    def _cut(self) -> CutStripe | None:
         source, largest = self._source, self._largest
         meta = range(self._meta, source.meta_ready)
         data = range(self._data, source.data_ready)
         usual = largest * 2 // 3  # so that the last stripe, with its own burst, is never tiny
         if len(meta) > largest:
-            return Cut(meta[:usual], data[:0])
+            return CutStripe(meta[:usual], data[:0])
         if len(data) > largest:
-            return Cut(meta, data[:usual])
+            return CutStripe(meta, data[:usual])
         if self._final():
-            return Cut(meta, data)
+            return CutStripe(meta, data)
         if self._stream and data and self._link_idle:
             self.deadline = min(self.deadline, self._now + _STREAM_PATIENCE)
             if self._now >= self.deadline or len(data) > usual // 2:
-                return Cut(meta, data)
+                return CutStripe(meta, data)
         return None
 
-    def _load(self, cut: Cut) -> Iterator[Loaded | bool]:
+    def _load(self, cut: CutStripe) -> Iterator[Loaded | bool]:
         size, stripes = self._source.offer.block_size, []
         step = _STEP_BYTES // size
         for lane in filter(None, cut):

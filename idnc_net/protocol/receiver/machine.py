@@ -15,7 +15,7 @@ from idnc_net.protocol.receiver.admission import RETRY_AFTER, AdmissionPolicy
 from idnc_net.protocol.receiver.asker import Asker
 from idnc_net.protocol.receiver.endpoint import TWO_WAY_BEACONS, ReceivingEndpoint
 from idnc_net.protocol.receiver.loss_model import InjectedLoss, LossModel
-from idnc_net.protocol.receiver.moves import Moves
+from idnc_net.protocol.receiver.moves import SessionMoves
 from idnc_net.protocol.receiver.reception import ReceiverPolicy, Reception
 from idnc_net.protocol.receiver.trace import LossTrace, ReceptionTrace
 from idnc_net.protocol.receiver.turns import BUSY
@@ -74,7 +74,7 @@ class ReceiverMachine(ReceivingEndpoint):
         self._introduce = introduce or (lambda _: Hello(policy.name, policy.place, policy.marks))
         self._formats = formats
         self._rewinds = rewinds
-        self._moves = Moves(rewinds)
+        self._moves = SessionMoves(rewinds)
         self._asker: Asker | None = None
         self._ack_loss = ack_loss
         self._tracer, self._loss_trace = tracer, LossTrace(tracer) if tracer else None

@@ -12,7 +12,7 @@ _LOST_AFTER = 2.0
 _REFUSAL_PATIENCE, _MAX_REFUSALS = 2.5, 2
 
 
-class Moves:
+class SessionMoves:
     def __init__(self, rewinds: bool) -> None:
         """`rewinds` is False for an output that cannot start again: a pipe."""
         self._rewinds = rewinds

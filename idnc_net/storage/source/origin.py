@@ -29,7 +29,7 @@ class Origin(NamedTuple):
         return self._replace(signature=signature(status), inode=inode)
 
 
-class FileSystem(NamedTuple):
+class SourceFileSystem(NamedTuple):
     keeps_inodes: bool  # FAT and sshfs give a file a new number whenever they like
     local: bool  # every write to it passes through this kernel
     nfs_or_smb: bool
@@ -39,16 +39,16 @@ class FileSystems:
     """Asks once for each device."""
 
     def __init__(self) -> None:
-        self.known: dict[int, FileSystem] = {}
+        self.known: dict[int, SourceFileSystem] = {}
 
-    def of(self, path: bytes, status: os.stat_result) -> FileSystem:
+    def of(self, path: bytes, status: os.stat_result) -> SourceFileSystem:
         if status.st_dev not in self.known:
             with closing(os.open(path, os.O_PATH)) as descriptor:
                 local = not filesystems.is_shared(descriptor)
                 nfs_or_smb = filesystems.is_nfs_or_smb(descriptor)
                 overlay = local and not os.major(status.st_dev)
                 keeps_inodes = overlay or nfs_or_smb or filesystems.is_native(descriptor)
-            self.known[status.st_dev] = FileSystem(keeps_inodes, local, nfs_or_smb)
+            self.known[status.st_dev] = SourceFileSystem(keeps_inodes, local, nfs_or_smb)
         return self.known[status.st_dev]
 
     def origin(self, path: bytes, status: os.stat_result) -> Origin:

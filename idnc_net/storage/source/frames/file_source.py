@@ -23,7 +23,7 @@ from idnc_net.storage.source.block_cache import BlockCache
 from idnc_net.storage.source.compressor import Compressor
 from idnc_net.storage.source.frames.chunk_reader import ChunkReader, DigestMemory
 from idnc_net.storage.source.frames.comparisons import BACKLOG_BYTES, LEAD_BYTES, Comparisons
-from idnc_net.storage.source.frames.packer import Order, Outcome, Packer, Repacker
+from idnc_net.storage.source.frames.packer import Packed, Packer, PackingOrder, Repacker
 from idnc_net.storage.source.heading import Heading
 from idnc_net.storage.source.scan import Tree
 
@@ -77,7 +77,7 @@ class FileSource(Source):
         repacker = Repacker(self._catalog, reader)
         self._cache = BlockCache(self.offer.data_start, block_size, repacker, workers)
         self._comparisons = Comparisons(self._catalog)
-        self._job: Future[Outcome] | None = None
+        self._job: Future[Packed] | None = None
         self._share = _FIRST_JOB_BYTES
         self._unreported: deque[tuple[float, int]] = deque()  # when jobs ended, and their blocks
         self._lists: dict[bytes, Needs | None] = {}
@@ -129,7 +129,7 @@ class FileSource(Source):
         self._publish(lists, now, demand.patience)
         self.growing = self._making or bool(self._unreported)
 
-    def _start_job(self, order: Order) -> None:
+    def _start_job(self, order: PackingOrder) -> None:
         self._making = order.list_more or order.pack_all or bool(order.needs)
         self._needs_differ = len({int(chunks[0]) for chunks in order.needs}) > 1
         if self._making:
@@ -139,7 +139,7 @@ class FileSource(Source):
         elif not self._lists and self._catalog.complete:
             self._packer.indexer.keep_recent(0)
 
-    def _take(self, outcome: Outcome, now: float) -> None:
+    def _take(self, outcome: Packed, now: float) -> None:
         self._meta += outcome.record
         self.version = self.version or outcome.version
         for frame, packed in outcome.packed:
@@ -167,7 +167,7 @@ class FileSource(Source):
                 return
             self.data_ready = self._unreported.popleft()[1]
 
-    def _order(self, demand: Demand, lists: list[Needs], now: float) -> Order:
+    def _order(self, demand: Demand, lists: list[Needs], now: float) -> PackingOrder:
         catalog, comparisons = self._catalog, self._comparisons
         needs_all = NEEDS_ALL in self._lists
         self._anyone_fresh |= needs_all
@@ -190,7 +190,7 @@ class FileSource(Source):
         else:
             list_more = pack_all or bool(demand.needs and not catalog.count)
         self.awaits_comparisons = not comparisons.streaming
-        return Order(
+        return PackingOrder(
             list_more,
             pack_all,
             [chunks for chunks in needed if len(chunks)],

@@ -17,7 +17,7 @@ from idnc_net.storage.source.heading import Heading
 from idnc_net.storage.source.scan import Tree
 
 
-class Order(NamedTuple):
+class PackingOrder(NamedTuple):
     """What one job is to do."""
 
     list_more: bool
@@ -30,7 +30,7 @@ class Order(NamedTuple):
     record_block: int
 
 
-class Outcome(NamedTuple):
+class Packed(NamedTuple):
     record: bytes
     packed: list[tuple[Frame, Buffer]]
     version: str | None
@@ -54,7 +54,7 @@ class Packer:
         self.indexer = Indexer(heading.outline, tree, self.catalog, memory, cancellation)
         self._heading, self._block_size = heading, offer.block_size
 
-    def work(self, order: Order) -> Outcome:
+    def work(self, order: PackingOrder) -> Packed:
         self.indexer.recheck(order.recheck)
         listed, needed, version = Listed(), order.needs, None
         waiting = order.pack_all and len(self.framing.open_originals()) > 0
@@ -71,11 +71,11 @@ class Packer:
         packed = self.compressor.pack(list(map(self.indexer.read, plan)), order.rate)
         frames = [self._add_frame(chunks, *each) for chunks, each in zip(plan, packed, strict=True)]
         if not listed.lengths and not frames:
-            return Outcome(b"", [], version)
+            return Packed(b"", [], version)
         packings = [frame.packing for frame, _ in frames]
         body = catalog.pack_record(listed.lengths, bytes(listed.digests), packings, listed.unused)
         record = records.pack(order.record_block, body, self._block_size, self._heading.signing)
-        return Outcome(record, frames, version)
+        return Packed(record, frames, version)
 
     def _add_frame(self, chunks: Numbers, level: int, packed: Buffer) -> tuple[Frame, Buffer]:
         digest = b"" if level == compression.STORED else chunking.digest(packed)
