@@ -34,7 +34,9 @@ class PeerTable:
 
     @property
     def gap(self) -> float:
-        return max(self.expected, len(self.active) + len(self.hooked)) / _ACK_BUDGET
+        """The least time between two ACKs of one receiver. Who awaits its release still talks."""
+        talking = max(self.expected, len(self.active) + len(self.hooked), len(self._to_answer))
+        return talking / _ACK_BUDGET
 
     @property
     def answers_waiting(self) -> bool:
