@@ -165,7 +165,7 @@ def test_a_dead_sender_is_noticed():
     world, source = World(), memory(3_000_000)
     host = world.in_memory(source, once=True, timeout=5)
     world.offer(source, rate=10e6)
-    world.at(0.5, lambda: setattr(world, "sender", None))
+    world.at(0.5, world.stop)
     world.run(6)
     assert host.machine.finished
     assert [each.reason for each in of_kind(host.events, Failed)] == [

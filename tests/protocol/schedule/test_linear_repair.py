@@ -8,11 +8,13 @@ from random import Random
 import pytest
 
 from idnc_net.events import Completed, Notice
+from idnc_net.protocol.contracts.store import HashFailed
 from idnc_net.protocol.schedule.linear_repair import GROUP
 from idnc_net.protocol.wire import headers
 from idnc_net.protocol.wire.messages import pack_ack, unpack_ack
 from idnc_net.sim.memory import Inline
 from idnc_net.sim.network import Link
+from idnc_net.storage.sink.store import DiskStore
 from idnc_net.storage.source.content import StreamContent
 from tests.storage.transfers import content, receiver, text
 from tests.virtual import World, air, memory, of_kind, random_bytes
@@ -158,8 +160,14 @@ def test_a_stream_longer_than_the_rings(tmp_path):
     assert world.kinds[headers.LINEAR] > 0.8 * summary.repair_packets
 
 
-def test_a_damaged_row_fails_a_hash_and_is_made_good(tmp_path, image):
-    world, rows = World(), []
+def test_a_damaged_row_fails_a_hash_and_is_made_good(tmp_path, image, monkeypatch):
+    world, rows, told, poll_events = World(), [], [], DiskStore.poll_events
+
+    def overhear(store):
+        told.extend(events := poll_events(store))
+        return events
+
+    monkeypatch.setattr(DiskStore, "poll_events", overhear)
 
     def damage(datagram):
         if datagram[3] != headers.LINEAR:
@@ -170,7 +178,7 @@ def test_a_damaged_row_fails_a_hash_and_is_made_good(tmp_path, image):
     host = receiver(world, tmp_path / "out", Link(0.1))
     host.tamper = damage
     assert world.send(content(image), scheduler="rnc").ok
-    assert host.stores[0].rejected
+    assert any(isinstance(event, HashFailed) for event in told)
     assert (tmp_path / "out/image").read_bytes() == DATA
 
 

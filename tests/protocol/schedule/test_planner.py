@@ -102,20 +102,21 @@ class Slow(MemorySource):
 
 
 def test_a_slow_source_causes_neither_thin_repairs_nor_polls():
-    def run(source):
-        world, whole = World(), memory(4_000_000)
+    def run(source, seed):
+        world, whole = World(seed), memory(4_000_000)
         for _ in range(16):
             world.in_memory(whole, Link(0.1))
         summary = world.send(source, rate=50e6)
         assert summary.ok
         return air(summary), len(world.ack_times) / summary.seconds
 
-    (slow_air, slow_acks), (quick_air, _) = (
-        run(Slow(random_bytes(4_000_000))),
-        run(memory(4_000_000)),
+    # One run's air varies by about 1% with its losses.
+    slow_air, slow_acks = zip(
+        *(run(Slow(random_bytes(4_000_000)), s) for s in range(4)), strict=True
     )
-    assert slow_air < 1.01 * quick_air
-    assert slow_acks < 16 * 20
+    quick_air = [run(memory(4_000_000), seed)[0] for seed in range(4)]
+    assert sum(slow_air) < 1.01 * sum(quick_air)
+    assert max(slow_acks) < 16 * 20
 
 
 class Lagging(MemoryStore):

@@ -9,6 +9,10 @@ from idnc_net.protocol.schedule.repair import Repairer
 from idnc_net.protocol.wire import headers
 
 
+def all_at_hand(blocks):
+    return np.ones(len(blocks), bool)
+
+
 class Holder:
     """A receiver whose row of the matrix is given outright."""
 
@@ -40,7 +44,7 @@ def test_an_xor_cut_to_fit_its_header_serves_all_that_it_claims(scheduler, gap, 
     rows = random.choice([HAS, WANTS, LACKS], (120, 300), p=[0.98, 0.015, 0.005])
     peers = [Holder(blocks, row) for row in rows]
     repairer = Repairer(make_scheduler(scheduler), True, headers.NAMES_SIZE)
-    work = repairer.plan(peers, [peer.wants for peer in peers], 8)
+    work = repairer.plan(peers, [peer.wants for peer in peers], 8, all_at_hand)
     sizes = [len(headers.pack_names(code)) for code in work.coded]
     assert headers.NAMES_SIZE - 8 < max(sizes) <= headers.NAMES_SIZE
     assert work.served
@@ -59,7 +63,8 @@ def test_losses_that_an_old_report_cannot_list_add_to_a_receivers_weight(late):
     repairer = Repairer(make_scheduler("mwvs"), False, headers.NAMES_SIZE)
 
     def served():
-        return [peer for peer, _ in repairer.plan(peers, [p.wants for p in peers], 1).served]
+        work = repairer.plan(peers, [p.wants for p in peers], 1, all_at_hand)
+        return [peer for peer, _ in work.served]
 
     assert peers[late] not in served()
     peers[1 - late].settled = peers[2].settled = 1000
