@@ -4,12 +4,12 @@ import asyncio
 import io
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, aclosing, closing, suppress
 from typing import IO, cast
 
 from idnc_net.errors import IncompleteError, UsageError
-from idnc_net.events import Notice, Scanning, Summary
+from idnc_net.events import Event, Scanning, Summary
 from idnc_net.net.workers import in_thread
 from idnc_net.options import PathName, SendOptions, keywords_of
 from idnc_net.sending.file_objects import FileObjectPipe
@@ -33,6 +33,16 @@ def _names(paths: Sendable) -> list[PathName]:
     if not all(isinstance(name, str | bytes | os.PathLike) for name in names):
         raise UsageError("what is sent must be paths, or one binary file object")
     return [os.fsdecode(name) if isinstance(name, bytes) else name for name in names]
+
+
+def _emit_from_threads(options: SendOptions) -> Callable[[Event], None]:
+    loop = asyncio.get_running_loop()
+
+    def emit(event: Event) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(options.emit, event)
+
+    return emit
 
 
 class Sending:
@@ -77,23 +87,13 @@ class Sending:
     async def _send_image(self, listed_at: float) -> Summary:
         from idnc_net.imaging.source import Image  # seldom needed
 
-        loop, options = asyncio.get_running_loop(), self._options
-
-        def notify(notice: Notice) -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(options.emit, notice)
-
-        with closing(Image(os.fspath(self._names[0]), options.name, notify)) as image:
+        options, emit = self._options, _emit_from_threads(self._options)
+        with closing(Image(os.fspath(self._names[0]), options.name, emit)) as image:
             tree = await in_thread(image.prepare, attributes=options.attributes)
             return await self._send(tree, listed_at)
 
     async def _scan(self) -> Tree:
-        loop, options = asyncio.get_running_loop(), self._options
-
-        def progress(entries: int, size: int) -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(options.emit, Scanning(entries, size))
-
+        options, emit = self._options, _emit_from_threads(self._options)
         cancellation = Cancellation()
         try:
             tree = await in_thread(
@@ -103,7 +103,7 @@ class Sending:
                 exclude=options.excludes,
                 copy_unsafe_links=options.copy_unsafe_links,
                 attributes=options.attributes,
-                progress=progress,
+                progress=lambda entries, size: emit(Scanning(entries, size)),
                 cancellation=cancellation,
             )
         finally:
